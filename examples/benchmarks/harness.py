@@ -1,0 +1,72 @@
+"""What the coverage studies share: checkpoints, options and Markdown tables."""
+
+import argparse
+import re
+import sys
+import warnings
+import zlib
+from pathlib import Path
+
+from sktse.study import run_study
+
+
+class Runner:
+    """Runs cells, each with a seed of its own, and resumes them from a folder."""
+
+    def __init__(self, description, tables):
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; all by default")
+        parser.add_argument("--scale", type=float, default=1, help="multiplies the replications")
+        parser.add_argument("--jobs", type=int, default=-1)
+        parser.add_argument("--folder", type=Path, default=Path("results"), help="for checkpoints")
+        self.options = parser.parse_args()
+        if unknown := set(self.options.tables) - set(tables):
+            parser.error(f"unknown tables: {', '.join(sorted(unknown))}")
+        self.tables = tables
+
+    def main(self):
+        for name in self.options.tables or self.tables:
+            print(f"\n## {name}\n\n{markdown(list(self.tables[name](self)))}", flush=True)
+
+    def count(self, n_replications):
+        return max(round(self.options.scale * n_replications), 2)
+
+    def __call__(self, name, design, estimator, n_replications, data_name=None):
+        """Cells with the same `data_name` see the same samples."""
+        print(name, file=sys.stderr, flush=True)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the tables count failures
+            return run_study(
+                design,
+                estimator,
+                self.count(n_replications),
+                checkpoint=self.options.folder / f"{re.sub(r'[^A-Za-z0-9.]+', '-', name)}.jsonl",
+                n_jobs=self.options.jobs,
+                random_state=zlib.crc32((data_name or name).encode()),
+            )
+
+
+def describe(study, term=None, method="debiased"):
+    """The usual columns for one term, by default the first."""
+    table, term = study.summary(), term or study.terms[0]
+    row = table.loc[term, method]
+    return {
+        "Plug-in bias": f"{table.loc[term, 'normal']['bias']:+.3f}",
+        "Bias": f"{row['bias']:+.3f}",
+        "Coverage": f"{row['coverage']:.3f}",
+        "Median width": f"{row['median_width']:.3f}",
+        "Failed": len(study.failures),
+    }
+
+
+def brief(study, method="debiased", term=None):
+    """Bias and coverage in one cell."""
+    row = study.summary().loc[term or study.terms[0], method]
+    failed = f" ({len(study.failures)} failed)" if study.failures else ""
+    return f"{row['bias']:+.3f}, {row['coverage']:.3f}{failed}"
+
+
+def markdown(rows):
+    header = list(dict.fromkeys(key for row in rows for key in row))
+    lines = [header, ["---"] * len(header), *([row.get(key, "") for key in header] for row in rows)]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)

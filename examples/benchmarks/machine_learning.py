@@ -1,0 +1,171 @@
+"""Coverage with machine-learned first stages, grid searches and labelled subsamples."""
+
+import time
+import warnings
+from functools import partial
+
+import designs
+import numpy as np
+from harness import Runner, brief, describe
+from joblib import Parallel, delayed
+from sklearn.base import clone
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.linear_model import Lasso, LogisticRegression, PoissonRegressor
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.tree import DecisionTreeRegressor
+
+from sktse import Bootstrap, CrossFit, FirstStage, SimulatedTwoStage, SplineBasis, first_stage_score
+from sktse.datasets import make_design_c
+
+LEARNERS = {
+    "Lasso": Lasso(0.1),
+    "10 neighbours": KNeighborsRegressor(10),
+    "Tree": DecisionTreeRegressor(),
+    "Forest": RandomForestRegressor(50),
+    "Boosting": HistGradientBoostingRegressor(),
+}
+SLOW = ("Forest", "Boosting")
+
+
+class Naive(FirstStage):
+    """The usual practice: in-sample predictions, treated as known."""
+
+    def __init__(self, estimator):
+        self.estimator = estimator
+
+    def fit(self, X, y):
+        self.estimator_, self.params_ = clone(self.estimator).fit(np.asarray(X), y), np.zeros(1)
+        return self
+
+    def predict_draws(self, X, params):
+        return self.estimator_.predict(np.asarray(X))[:, None] + params.T
+
+    def sample_params(self, n_draws, rng):
+        return np.zeros((n_draws, 1))
+
+
+def compare(run, outcome, design, **settings):
+    for name, learner in LEARNERS.items():
+        data = f"{outcome} {name}"
+        model = partial(SimulatedTwoStage, **settings)
+        crossed = run(f"cross-fit {data}", design, model(learner), 500, data)
+        naive = run(f"naive {data}", design, model(Naive(learner), n_draws=100), 200, data)
+        resampled = run(
+            f"bootstrap {data}", design, model(Bootstrap(learner, 40)),
+            40 if name in SLOW else 200, data,
+        )  # fmt: skip
+        found = describe(crossed)
+        warned = resampled.warnings.get("FirstStageWarning", 0) / resampled.n_replications
+        yield {
+            "Design": outcome,
+            "Learner": name,
+            "Naive": brief(naive, "normal"),
+            "Bootstrap": brief(resampled),
+            "It warns": f"{warned:.0%}",
+            "CrossFit": brief(crossed),
+            "Its width": found["Median width"],
+        }
+
+
+def linear(run):
+    for outcome in ("latent", "endogenous"):
+        yield from compare(run, outcome, partial(designs.nonlinear, outcome=outcome))
+
+
+def glm(run):
+    stages = {"poisson": PoissonRegressor(alpha=0), "logit": LogisticRegression(C=np.inf)}
+    for outcome, stage in stages.items():
+        design = partial(designs.nonlinear, outcome=outcome, n=1000, labelled=0.3)
+        yield from compare(run, outcome, design, second_stage=stage, missing="by_stage")
+
+
+def search(run):
+    spline = SimulatedTwoStage(SplineBasis(), PoissonRegressor(alpha=0), missing="by_stage")
+    cells = {
+        "C, n = 1,000": (
+            partial(make_design_c, 1000),
+            spline,
+            {"first_stage__n_knots": [5, 11, 21, 41, 81]},
+        ),
+        "Endogenous, a tree": (
+            partial(designs.nonlinear, outcome="endogenous"),
+            SimulatedTwoStage(DecisionTreeRegressor()),
+            {"first_stage__max_depth": [2, 4, 6, None]},
+        ),
+    }
+    for name, (design, model, grid) in cells.items():
+        for label, scoring in (("score", None), ("first_stage_score", first_stage_score)):
+            chooser = GridSearchCV(model, grid, scoring=scoring, cv=3)
+            study = run(f"search {name} {label}", design, chooser, 500, name)
+            yield {"Design": name, "Chosen by": f"`{label}`", **describe(study)}
+
+
+def labelled(run):
+    for label, leak in (("holds", 0.0), ("fails", 0.5)):
+        design = partial(designs.annotated, leak=leak)
+        for debias in ("auto", "labelled"):
+            model = SimulatedTwoStage(controls="w", missing="by_stage", debias=debias)
+            study = run(f"exclusion {label} {debias}", design, model, 1000, label)
+            warned = study.warnings.get("ExclusionWarning", 0) / study.n_replications
+            yield {
+                "Exclusion": label,
+                "`debias`": debias,
+                **describe(study),
+                "Warned": f"{warned:.1%}",
+            }
+
+
+def against_doubleml(seed):
+    """Both libraries on one sample, with the same forest and folds."""
+    import doubleml
+
+    data = designs.nonlinear(seed, "endogenous")
+    X, y = data["X"], data["y"]
+    forest = RandomForestRegressor(50, random_state=seed)
+    folds = list(KFold(5, shuffle=True, random_state=seed).split(X))
+    instruments = ["z1", "z2", "z3", "z4"]
+
+    start = time.perf_counter()
+    ours = SimulatedTwoStage(CrossFit(forest, folds), controls="z5", random_state=seed).fit(X, y)
+    middle = time.perf_counter()
+    frame = doubleml.DoubleMLData(X.assign(y=y), "y", "d", x_cols=["z5"], z_cols=instruments)
+    results = [(ours.debiased_coef_[0], *ours.conf_int_[0], middle - start)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        # The first selects among instruments, as CrossFit does; the second is its default model.
+        for build in (
+            lambda: doubleml.DoubleMLPLIV._partialZ(frame, forest, draw_sample_splitting=False),
+            lambda: doubleml.DoubleMLPLIV(
+                frame, forest, forest, forest, draw_sample_splitting=False
+            ),
+        ):
+            start = time.perf_counter()
+            theirs = build().set_sample_splitting(folds).fit()
+            results.append((theirs.coef[0], *theirs.confint().iloc[0], time.perf_counter() - start))
+    return results
+
+
+def peer(run):
+    path = run.options.folder / f"doubleml-{run.count(200)}.npy"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tasks = (delayed(against_doubleml)(seed) for seed in range(run.count(200)))
+        np.save(path, Parallel(run.options.jobs)(tasks))
+    labels = ("`CrossFit`", "DoubleML, learning d from the instruments", "DoubleML, its default")
+    for label, (estimate, low, high, seconds) in zip(
+        labels, np.load(path).transpose(1, 2, 0), strict=True
+    ):
+        yield {
+            "Estimator": label,
+            "Bias": f"{estimate.mean() - 1:+.3f}",
+            "RMSE": f"{np.sqrt(np.mean((estimate - 1) ** 2)):.3f}",
+            "Coverage": f"{np.mean((low <= 1) & (high >= 1)):.3f}",
+            "Median width": f"{np.median(high - low):.3f}",
+            "Seconds": f"{np.median(seconds):.2f}",
+        }
+
+
+if __name__ == "__main__":
+    tables = {"linear": linear, "glm": glm, "search": search, "labelled": labelled, "peer": peer}
+    Runner(__doc__, tables).main()

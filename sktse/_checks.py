@@ -1,0 +1,40 @@
+"""Checks of parameter values, the size limits, and the wording that messages share."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+MAX_DRAWS = 1_000_000
+MAX_COLUMNS = 15_000
+MAX_SIMULATED_VALUES = 400_000_000
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {listing(choices, 10)}; got {value!r}.")
+
+
+def check_integer(name: str, value: Any, low: int, high: int | None = None) -> None:
+    valid = isinstance(value, Integral) and not isinstance(value, bool)
+    if not valid or int(value) < low or (high is not None and int(value) > high):
+        span = f"of at least {low}" if high is None else f"from {low} to {high:,}"
+        raise ValueError(f"{name} must be an integer {span}; got {value!r}.")
+
+
+def check_level(name: str, value: Any) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as 0.95; got {value!r}.")
+
+
+def check_simulation_size(n_draws: int, n_parameters: int) -> None:
+    if n_draws * n_parameters > MAX_SIMULATED_VALUES:
+        raise ValueError(
+            f"n_draws={n_draws:,} draws of {n_parameters:,} parameters are over the limit of "
+            f"{MAX_SIMULATED_VALUES:,} simulated values. Lower n_draws."
+        )
+
+
+def listing(names: Sequence[Any], limit: int = 6) -> str:
+    """Quote a few names for a message, and count the rest."""
+    shown = ", ".join(repr(str(name)) for name in names[:limit])
+    return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"

@@ -1,0 +1,1 @@
+"""From X to stage inputs: roles, types, missing rows and encoding."""

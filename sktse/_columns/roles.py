@@ -1,0 +1,119 @@
+"""Which column of X plays which part."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .table import Table
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Positions in X. All but `generated` are in X's order."""
+
+    generated: list[int]
+    instruments: list[int]
+    controls: list[int]
+    second_stage_only: list[int]
+    absorb: list[int]
+    clusters: list[int]
+
+    @property
+    def first_stage(self) -> list[int]:
+        return sorted(self.instruments + self.controls + self.absorb)
+
+    @property
+    def exogenous(self) -> list[int]:
+        """The second stage's own columns."""
+        return sorted(self.controls + self.second_stage_only)
+
+
+def resolve_roles(table: Table, requested: Mapping[str, Any]) -> Roles:
+    """Turn the estimator's column parameters into positions, and assign the columns left over."""
+    keys = {role: _as_list(role, value) for role, value in requested.items()}
+    by_label = _integers_are_labels(table, [key for group in keys.values() for key in group])
+    lookup = {name: j for j, name in enumerate(table.names)}
+    found = {
+        role: [_locate(table, lookup, role, key, by_label) for key in group]
+        for role, group in keys.items()
+    }
+    if not found["generated"]:
+        raise ValueError("generated must name at least one column of X.")
+    if len(found["clusters"]) > 1:
+        raise ValueError("clusters must name one column of X. Multi-way clustering is not offered.")
+
+    owner: dict[int, str] = {}
+    for role, positions in found.items():
+        # Clusters only group rows, so their column may play another part too.
+        for j in positions if role != "clusters" else ():
+            if j in owner:
+                where = f"twice in {role}" if owner[j] == role else f"in both {owner[j]} and {role}"
+                hint = " (generated defaults to the first column)" * (owner[j] == "generated")
+                raise ValueError(
+                    f"Column {table.names[j]!r} is {where}{hint}. Give each column one role; "
+                    "controls already enter both stages."
+                )
+            owner[j] = role
+    spare = [j for j in range(len(table.names)) if j not in owner and j not in found["clusters"]]
+    for role in ("instruments", "controls"):
+        if requested[role] is None:
+            found[role] = spare
+            break
+    return Roles(**{role: p if role == "generated" else sorted(p) for role, p in found.items()})
+
+
+def _as_list(role: str, value: Any) -> list[Any]:
+    if value is None:
+        return []
+    keys = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    for key in keys:
+        if isinstance(key, bool | np.bool_) or not isinstance(key, str | int | np.integer):
+            raise ValueError(
+                f"{role} takes names or positions of columns of X; got {key!r}. "
+                "Put the data in X, and name its column here."
+            )
+    return keys
+
+
+def _integers_are_labels(table: Table, keys: list[Any]) -> bool:
+    integers = [int(key) for key in keys if not isinstance(key, str)]
+    labels = table.labels or []
+    if not integers or not set(integers) <= set(labels):
+        return False
+    if not all(0 <= key < len(labels) for key in integers):
+        return True
+    for key in integers:
+        if labels[key] != key:
+            raise ValueError(
+                f"Column {key} is ambiguous: X has a column named {key}, and another at position "
+                f"{key}. Pass the name as a string, {str(key)!r}, or pass X.to_numpy()."
+            )
+    return False
+
+
+def _locate(table: Table, lookup: dict[str, int], role: str, key: Any, by_label: bool) -> int:
+    width = len(table.names)
+    if not isinstance(key, str) and not by_label:
+        if not -width <= key < width:
+            raise ValueError(
+                f"{role} names position {key}, but X has {width} feature(s). Positions start at 0."
+            )
+        return int(key) % width
+    if table.labels is None:
+        raise ValueError(
+            f"{role} names the column {key!r}, but X has no column names. Pass a data frame, or "
+            "use positions. In a Pipeline, keep the names with "
+            "pipeline.set_output(transform='pandas')."
+        )
+    if str(key) in lookup:
+        return lookup[str(key)]
+    prefixed = [name for name in table.names if name.endswith(f"__{key}")]
+    folded = {name.strip().lower(): name for name in table.names}
+    near = prefixed or [folded[n] for n in difflib.get_close_matches(key.lower(), folded, n=1)]
+    hint = f"Did you mean {near[0]!r}?" if near else "Check it against X.columns."
+    raise ValueError(f"{role} names the column {key!r}, which is not in X. {hint}")

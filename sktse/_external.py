@@ -1,0 +1,148 @@
+"""Inference for two stages that were fitted elsewhere."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._checks import MAX_DRAWS, check_choice, check_integer, check_level
+from ._columns.named import Named
+from ._columns.parsing import factorize
+from ._first_stage.base import Sampler, Settings, StageFit
+from ._first_stage.custom import checked_shape
+from ._first_stage.samplers import IndependentSampler, InfluenceSampler, whole_parameters
+from ._inference import trust
+from ._inference.simulation import Simulator
+from ._numerics.covariance import Covariance, Term, read_covariance
+from ._numerics.matrix import Array
+from ._numerics.parallel import root_seed
+from ._report.results import Results
+from ._second_stage.external import ExternalProblem, ScoreFunction
+
+
+class TwoStageResult(Results):
+    """What `simulate_inference` returns. It has the result attributes and methods of
+    `SimulatedTwoStage`, from `coef_` to `summary()`, but cannot predict."""
+
+
+def simulate_inference(
+    coef: Any,
+    score: ScoreFunction,
+    draws: Any = None,
+    *,
+    estimate: Any = None,
+    influence: Any = None,
+    hessian: ScoreFunction | None = None,
+    names: Sequence[str] | None = None,
+    n_draws: int = 1000,
+    debias: str = "mean",
+    cov_type: str = "HC2",
+    clusters: Any = None,
+    confidence_level: float = 0.95,
+    hac_kernel: str = "quadratic_spectral",
+    hac_bandwidth: float | None = None,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+) -> TwoStageResult:
+    """Debias a two-stage estimate that was fitted elsewhere, and give its interval.
+
+    Pass either `draws`, and the stages are **assumed independent**, or `influence`, and they are
+    drawn jointly. Nothing here can see a weak first stage: check its strength yourself.
+
+    Parameters
+    ----------
+    coef : array of shape (n_params,)
+        The second stage's estimate θ̂. A pandas Series gives the names too.
+    score : callable
+        `score(theta, gamma)`: each row's gradient of the maximised objective, shape
+        (n_rows, n_params), when the first stage's value is `gamma`. It is called once a draw.
+    draws : array of shape (n_draws, n_values), default=None
+        Draws of `gamma`, which may be parameters or the generated values themselves. They must
+        scatter around `estimate` as it does around the truth; see `Posterior`'s `reflect`.
+    estimate : array of shape (n_values,), default=None
+        The `gamma` at which θ̂ was fitted. By default, the mean of `draws`.
+    influence : array of shape (n_rows, n_values), default=None
+        Each row's contribution to the error of `estimate`, in the rows of `score`.
+    hessian : callable, default=None
+        `hessian(theta, gamma)`: the objective's second derivatives, summed over rows. Numerical
+        by default.
+    names : sequence of str, default=None
+        The parameters' names.
+    n_draws : int, default=1000
+        The number of draws to make from `influence`.
+    debias : {"mean", "median"}, default="mean"
+        The location of the simulated errors to subtract.
+    clusters : array of shape (n_rows,), default=None
+        Each row's cluster label.
+    cov_type, confidence_level, hac_kernel, hac_bandwidth, n_jobs, random_state
+        As in `SimulatedTwoStage`.
+
+    Returns
+    -------
+    TwoStageResult
+        With `debiased_coef_`, `conf_int_`, `cdf_`, `summary()` and the rest.
+    """
+    check_integer("n_draws", n_draws, 2, MAX_DRAWS)
+    check_choice("debias", debias, ("mean", "median"))
+    check_level("confidence_level", confidence_level)
+    if (draws is None) == (influence is None) or (draws is None and estimate is None):
+        raise ValueError("Pass either draws, or influence together with estimate.")
+    params = np.array(coef, dtype=float).ravel()
+    if names is None:
+        names = (
+            coef.index if isinstance(coef, pd.Series) else [f"theta{j}" for j in range(len(params))]
+        )
+    labels = [str(name) for name in names]
+    if len(labels) != len(params):
+        raise ValueError(f"names has {len(labels)} entries for {len(params)} coefficients.")
+    if draws is not None:
+        draws = np.array(draws, dtype=float).reshape(len(draws), -1)
+    gamma = draws.mean(axis=0) if estimate is None else np.array(estimate, dtype=float).ravel()
+    n_rows = len(np.atleast_1d(score(Named.of(params, labels), gamma)))
+    covariance = read_covariance(
+        cov_type, hac_kernel, hac_bandwidth, clustered=clusters is not None
+    )
+    covariance = _with_clusters(covariance, clusters, n_rows)
+
+    term, sampler = _first_stage(gamma, draws, influence, n_rows, covariance, n_draws)
+    problem = ExternalProblem(score, hessian, params, labels, gamma, term, n_rows, covariance)
+    settings = Settings(n_draws=n_draws, seed=root_seed(random_state), n_jobs=n_jobs)
+    first, rows = StageFit(problem.prediction, sampler), np.ones(n_rows, dtype=bool)
+    estimates = Simulator(problem, first, rows, covariance, settings).solve(debias)[0].estimates
+    estimates.diagnostics.n_rows_second_stage = n_rows
+    trust.check_clusters(estimates, covariance.n_clusters)
+    facts = {
+        "Inference": sampler.description,
+        "Covariance": covariance.describe(n_rows),
+        "Debiasing": debias,
+    }
+    result = TwoStageResult()
+    result._publish(estimates, confidence_level, facts)
+    return result
+
+
+def _with_clusters(covariance: Covariance, clusters: Any, n_rows: int) -> Covariance:
+    if clusters is None:
+        return covariance
+    codes, levels = factorize(pd.Series(clusters))
+    if len(codes) != n_rows or codes.min() < 0 or len(levels) < 3:
+        raise ValueError(
+            f"clusters must give each of the {n_rows} rows a label, with none missing, and have "
+            "at least 3 clusters."
+        )
+    return replace(covariance, clusters=codes)
+
+
+def _first_stage(
+    gamma: Array, draws: Any, influence: Any, n_rows: int, covariance: Covariance, n_draws: int
+) -> tuple[Term | None, Sampler]:
+    if influence is None:
+        draws = checked_shape("draws", draws, (max(len(draws), 2), len(gamma)))
+        return None, IndependentSampler(whole_parameters, draws.T, covariance)
+    influence = np.reshape(np.asarray(influence), (len(influence), -1))
+    term = Term.of(checked_shape("influence", influence, (n_rows, len(gamma))))
+    return term, InfluenceSampler(
+        whole_parameters, gamma, [term], [np.asarray], covariance, n_draws
+    )

@@ -1,0 +1,1 @@
+"""First-stage adapters: each fits, predicts, and yields draws of its predictions."""

@@ -1,0 +1,110 @@
+"""Any scikit-learn regressor or classifier, as a predictor of the generated columns' means."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone, is_classifier
+from sklearn.compose import ColumnTransformer
+from sklearn.frozen import FrozenEstimator
+from sklearn.impute import KNNImputer, SimpleImputer
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import OneHotEncoder, TargetEncoder
+from sklearn.utils import get_tags
+from sklearn.utils.validation import has_fit_parameter
+
+from .._numerics.matrix import Array
+from .._numerics.parallel import stream
+
+
+def check_learner(estimator: Any) -> None:
+    if isinstance(estimator, type) or not all(
+        hasattr(estimator, method) for method in ("fit", "predict", "get_params")
+    ):
+        raise TypeError(
+            "first_stage must be an adapter, or an instance of a scikit-learn regressor or "
+            f"classifier; got {estimator!r}."
+        )
+    if is_classifier(estimator) and not hasattr(estimator, "predict_proba"):
+        raise TypeError(
+            f"The first-stage classifier {type(estimator).__name__} has no predict_proba. Wrap "
+            "it in CalibratedClassifierCV."
+        )
+
+
+def seeded(estimator: Any, seed: int, *key: int) -> Any:
+    """Seed whatever is unseeded inside an estimator, which must be a clone."""
+    rng = stream(seed, 1, *key)
+    params = {} if isinstance(estimator, FrozenEstimator) else estimator.get_params(deep=True)
+    frozen = tuple(f"{k}__" for k, value in params.items() if isinstance(value, FrozenEstimator))
+    for name, value in sorted(params.items()):
+        if name.startswith(frozen):
+            continue
+        leaf = name.rpartition("__")[2]
+        if leaf == "random_state" and value is None:
+            estimator.set_params(**{name: int(rng.integers(2**31 - 1))})
+        elif leaf == "cv" and getattr(value, "random_state", 0) is None:
+            value.random_state = int(rng.integers(2**31 - 1))
+    return estimator
+
+
+def fit_learners(
+    estimator: Any, X: Any, target: Array, weights: Array | None, seed: int, *key: int
+) -> list[Any]:
+    """One fitted clone for each generated column."""
+    name = weight_parameter(estimator)
+    options = {} if weights is None or name is None else {name: weights}
+    if is_classifier(estimator) and (target != np.round(target)).any():
+        raise ValueError(
+            "The first stage is a classifier, but the generated column is continuous. Use a "
+            "regressor."
+        )
+    return [
+        seeded(clone(estimator), seed, j, *key).fit(X, column, **options)
+        for j, column in enumerate(target.T)
+    ]
+
+
+def predict_means(learners: list[Any], X: Any) -> Array:
+    columns = []
+    for learner in learners:
+        if is_classifier(learner):
+            classes = np.asarray(learner.classes_)
+            # Text classes stand for their positions, as a text generated column's levels do.
+            values = classes.astype(float) if classes.dtype.kind in "biuf" else range(len(classes))
+            columns.append(learner.predict_proba(X) @ np.asarray(values, dtype=float))
+        else:
+            columns.append(np.asarray(learner.predict(X), dtype=float))
+    out = np.column_stack(columns)
+    if not np.isfinite(out).all():
+        raise ValueError(f"The first stage {learners[0]!r} predicted NaN or infinity.")
+    return out
+
+
+def weight_parameter(estimator: Any) -> str | None:
+    """The keyword by which `fit` takes row weights, if it does."""
+    if isinstance(estimator, Pipeline):
+        name, last = estimator.steps[-1]
+        inner = weight_parameter(last)
+        return inner and f"{name}__{inner}"
+    if has_fit_parameter(estimator, "sample_weight"):
+        return "sample_weight"
+    return weight_parameter(estimator.estimator) if _is_search(estimator) else None
+
+
+def takes_nan(estimator: Any) -> bool:
+    if isinstance(estimator, Pipeline):
+        return removes_nan(estimator) or takes_nan(estimator.steps[-1][1])
+    if _is_search(estimator) or isinstance(estimator, FrozenEstimator):
+        return takes_nan(estimator.estimator)
+    return hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).input_tags.allow_nan
+
+
+def removes_nan(transformer: Any) -> bool:
+    """Whether a step may fill in or encode missing values, which tags do not tell."""
+    fillers = (SimpleImputer, KNNImputer, OneHotEncoder, TargetEncoder, ColumnTransformer)
+    parts = [] if transformer is None else [transformer, *transformer.get_params().values()]
+    return any(isinstance(part, fillers) or "Imputer" in type(part).__name__ for part in parts)
+
+
+def _is_search(estimator: Any) -> bool:
+    return hasattr(estimator, "param_grid") or hasattr(estimator, "param_distributions")

@@ -1,0 +1,63 @@
+"""The least-squares first stage."""
+
+from typing import Any
+
+from .._columns.table import Table
+from .._numerics.matrix import Array
+from .base import BuiltInAdapter, StageFit, StageInput
+from .design import Design, build_design
+from .learner import removes_nan
+from .projection import fit_projection
+
+
+class LinearAdapter(BuiltInAdapter):
+    """Least squares on a design that a subclass builds."""
+
+    def _build_design(self, inputs: StageInput) -> Design:
+        raise NotImplementedError
+
+    def _fit(self, inputs: StageInput) -> StageFit:
+        self._design = self._build_design(inputs)
+        self._coefficients, fitted = fit_projection(self._design, inputs)
+        self.coef_, self.intercept_, self.coef_names_ = self._design.split(self._coefficients)
+        return fitted
+
+    def _predict_stage(self, table: Table) -> Array:
+        return self._design.transform(table).dot(self._coefficients)
+
+
+class OLSSandwich(LinearAdapter):
+    """Least squares, with coefficients drawn from their robust normal distribution.
+
+    Parameters
+    ----------
+    fit_intercept : bool, default=True
+        Whether the first stage has an intercept.
+    transformer : scikit-learn transformer, default=None
+        Applied to the instruments and controls first. It is fitted without the target.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_terms,) or (n_generated, n_terms)
+        The controls' coefficients, then the instruments'. A redundant column gets zero.
+    intercept_ : float or ndarray of shape (n_generated,)
+        Zero if there is none.
+    coef_names_ : ndarray of str
+        A name for each term.
+
+    Examples
+    --------
+    >>> from sktse import OLSSandwich
+    >>> OLSSandwich().fit([[0], [1], [2], [3]], [1, 3, 4, 8]).coef_.round(1)
+    array([2.2])
+    """
+
+    def __init__(self, *, fit_intercept: bool = True, transformer: Any = None) -> None:
+        self.fit_intercept = fit_intercept
+        self.transformer = transformer
+
+    def _build_design(self, inputs: StageInput) -> Design:
+        return build_design(inputs, self.fit_intercept, self.transformer)
+
+    def _takes_nan(self) -> bool:
+        return removes_nan(self.transformer)

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: simulation, debiasing, distributions and diagnostics."""

@@ -1,0 +1,1 @@
+"""Linear algebra, covariances and index models, shared by every layer above."""

@@ -1,0 +1,42 @@
+"""Central differences, with steps that suit each parameter's own units."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .matrix import Array
+
+
+def partials(function: Callable[[Array], Array], point: Array, steps: Array) -> Iterator[Array]:
+    """The derivative of `function` in each coordinate in turn."""
+    for shift in np.diag(steps):
+        yield (function(point + shift) - function(point - shift)) / (2 * shift.sum())
+
+
+def jacobian(function: Callable[[Array], Array], point: Array, steps: Array) -> Array:
+    """The derivatives of `function`, along a new last axis."""
+    return np.stack(list(partials(function, point, steps)), axis=-1)
+
+
+def natural_scales(function: Callable[[Array], Array], point: Array) -> Array:
+    """For each parameter, a move that changes the function by about its own spread.
+
+    A step tied to the parameter's value fails at zero, and a fixed one fails for the
+    coefficient of a column in millions.
+    """
+    base = function(point)
+    spread = np.std(base, axis=0) + 1e-3 * np.mean(np.abs(base), axis=0)
+    spread = np.where(spread > 0, spread, 1.0)
+    scales = np.maximum(np.abs(point), 1.0)
+    for j in range(len(point)):
+        step = 1e-4 * scales[j]
+        for _ in range(12):
+            moved = point.copy()
+            moved[j] += step
+            with np.errstate(all="ignore"):
+                change = np.sqrt(np.mean(((function(moved) - base) / spread) ** 2))
+            if 1e-5 < change < 1e-2:
+                scales[j] = step / change
+                break
+            step *= np.clip(3e-4 / max(change, 1e-300), 1e-3, 1e3) if np.isfinite(change) else 1e-3
+    return scales

@@ -1,0 +1,95 @@
+"""Factorisations that skip redundant columns, always keeping the earlier of two.
+
+They use NumPy's LAPACK alone: SciPy ships a second BLAS thread pool, and the two slow each
+other badly when calls alternate.
+"""
+
+import numpy as np
+
+from .matrix import Array
+
+# A column is redundant when this share of its squared norm is left by the columns before it.
+_GRAM_TOLERANCE = 1e-9
+_QR_TOLERANCE = 1e-22
+_BASE_SIZE = 48
+_BAND = 384
+
+
+def whitener(gram: Array) -> tuple[Array, Array]:
+    """A lower-triangular T with T G T' = I on the independent columns, and their mask.
+
+    The rows and columns of T that belong to redundant columns are zero.
+    """
+    diagonal = np.diag(gram)
+    scale = np.divide(1, np.sqrt(np.abs(diagonal)), out=np.zeros(len(gram)), where=diagonal > 0)
+    work = gram * scale
+    work *= scale[:, None]
+    _invert_cholesky(work)
+    work *= scale
+    return work, np.diag(work) > 0
+
+
+def _invert_cholesky(work: Array) -> None:
+    """Overwrite a Gram matrix with its inverse Cholesky factor, by halves."""
+    size = len(work)
+    if size <= _BASE_SIZE:
+        try:
+            factor = np.linalg.cholesky(work)
+            if size == 0 or np.diag(factor).min() ** 2 > _GRAM_TOLERANCE:
+                work[:] = np.linalg.inv(factor.T).T  # upper-triangular, so it never pivots
+                return
+        except np.linalg.LinAlgError:
+            pass
+        if size == 1:
+            work[:] = 0
+            return
+    half = size // 2
+    top, corner, bottom = work[:half, :half], work[half:, :half], work[half:, half:]
+    _invert_cholesky(top)
+    below = _triangular_product(top, corner.T).T
+    bottom -= below @ below.T
+    _invert_cholesky(bottom)
+    corner[:] = _triangular_product(bottom, _triangular_product(top.T, below.T, lower=False).T)
+    corner *= -1
+    work[:half, half:] = 0
+
+
+def _triangular_product(triangle: Array, right: Array, lower: bool = True) -> Array:
+    """triangle @ right, skipping most of the zeros."""
+    out = np.empty(right.shape)
+    for start in range(0, len(triangle), _BAND):
+        rows = slice(start, start + _BAND)
+        columns = slice(rows.stop) if lower else slice(start, None)
+        np.matmul(triangle[rows, columns], right[columns], out=out[rows])
+    return out
+
+
+def orthogonaliser(triangle: Array) -> Array:
+    """An upper-triangular P that makes the columns of R P orthonormal, or zero if redundant."""
+    size = triangle.shape[1]
+    norms = np.linalg.norm(triangle, axis=0)
+    basis, mapping = np.zeros((size, len(triangle))), np.zeros((size, size))
+    for j in np.flatnonzero(norms > 0):
+        column, recipe = triangle[:, j].copy(), np.eye(1, size, int(j))[0]
+        for _ in range(2):  # twice is enough to be orthogonal to rounding error
+            loadings = basis[:j] @ column
+            column -= loadings @ basis[:j]
+            recipe -= loadings @ mapping[:j]
+        length = np.linalg.norm(column)
+        if (length / norms[j]) ** 2 > _QR_TOLERANCE:
+            basis[j], mapping[j] = column / length, recipe / length
+    return mapping.T
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve a system with a non-zero diagonal, whatever the units of its variables."""
+    scale = 1 / np.sqrt(np.abs(np.diag(matrix)))
+    outer = scale.reshape(-1, *[1] * (right.ndim - 1))
+    return outer * np.linalg.solve(matrix * scale * scale[:, None], outer * right)
+
+
+def generalised_eigenvectors(matrix: Array, metric: Array) -> tuple[Array, Array]:
+    """Eigenvalues and columns U with U' metric U = I and U' matrix U diagonal."""
+    root, _ = whitener(metric)
+    values, vectors = np.linalg.eigh(root @ matrix @ root.T)
+    return values, root.T @ vectors

@@ -1,0 +1,248 @@
+"""A design matrix that is part dense and part sparse."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from .sparse_rows import ShortRows
+
+Array = NDArray[Any]
+
+# Dense blocks larger than this stay views of the user's data, and are joined a chunk at a time.
+_MERGE_LIMIT = 2**21
+_CHUNK_VALUES = 2**17
+
+
+def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
+    """Slices of rows whose values fit the cache."""
+    step = max(_CHUNK_VALUES // max(width, 1), 256)
+    return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
+
+
+def group_indicator(codes: Array, n_groups: int, weights: Array) -> Any:
+    """The sparse matrix whose product with an array gives weighted sums by group."""
+    n = len(codes)
+    return sparse.csc_array((weights, codes, np.arange(n + 1)), shape=(n_groups, n))
+
+
+class Matrix:
+    """Columns side by side: indicators stay sparse, and no block is ever written to."""
+
+    def __init__(self, dense: list[Array], thin: Any, is_sparse: Array, n_rows: int) -> None:
+        self.shape = (n_rows, len(is_sparse))
+        self.is_sparse = is_sparse
+        self.dense_at = np.flatnonzero(~is_sparse)
+        self.sparse_at = np.flatnonzero(is_sparse)
+        dense = [block for block in dense if block.shape[1]] or [np.empty((n_rows, 0))]
+        if len(dense) > 1 and n_rows * len(self.dense_at) <= _MERGE_LIMIT:
+            dense = [np.concatenate(dense, axis=1, out=np.empty((n_rows, len(self.dense_at))))]
+        self._dense = dense
+        self._sparse: Any = thin if len(self.sparse_at) else None
+
+    @classmethod
+    def of(cls, *blocks: Any) -> Matrix:
+        """Join 2-D arrays, sparse arrays and other matrices from left to right."""
+        dense, thin, flags = [], [], []
+        for block in blocks:
+            if isinstance(block, Matrix):
+                dense += block._dense
+                thin += [] if block._sparse is None else [block._sparse]
+                flags.append(block.is_sparse)
+            else:
+                (thin if sparse.issparse(block) else dense).append(block)
+                flags.append(np.full(block.shape[1], sparse.issparse(block)))
+        joined = sparse.csr_array(sparse.hstack(thin, format="csr")) if thin else None
+        return cls(dense, joined, np.concatenate(flags), blocks[0].shape[0])
+
+    def dense_rows(self, rows: Any = slice(None)) -> Array:
+        """The dense columns of some rows."""
+        if len(self._dense) == 1:
+            return self._dense[0][rows]
+        return np.concatenate([block[rows] for block in self._dense], axis=1)
+
+    def with_dense(self, dense: Array) -> Matrix:
+        """The same sparse columns beside other dense ones."""
+        return Matrix([dense], self._sparse, self.is_sparse, self.shape[0])
+
+    def take(self, rows: Any) -> Matrix:
+        """Some rows, by slice, positions or mask."""
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+            return self
+        dense = [block[rows] for block in self._dense]
+        thin = None if self._sparse is None else self._sparse[rows]
+        return Matrix(dense, thin, self.is_sparse, len(dense[0]))
+
+    def scatter(self, mask: Array) -> Matrix:
+        """Undo `take(mask)`, with zeros in the other rows."""
+        if mask.all():
+            return self
+        rows = np.flatnonzero(mask)
+        spread = group_indicator(rows, len(mask), np.ones(len(rows)))
+        thin = None if self._sparse is None else sparse.csr_array(spread @ self._sparse)
+        return Matrix([spread @ block for block in self._dense], thin, self.is_sparse, len(mask))
+
+    def select(self, keep: Array) -> Matrix:
+        """The columns of a mask. Dense runs stay views."""
+        if keep.all():
+            return self
+        dense = []
+        for block, columns in self._dense_blocks():
+            edges = np.flatnonzero(np.diff(np.r_[False, keep[columns], False]))
+            dense += [block[:, start:stop] for start, stop in edges.reshape(-1, 2)]
+        thin = None if self._sparse is None else self._sparse[:, keep[self.sparse_at]]
+        return Matrix(dense, thin, self.is_sparse[keep], self.shape[0])
+
+    def toarray(self) -> Array:
+        out = np.empty(self.shape)
+        out[:, self.dense_at] = self.dense_rows()
+        if self._sparse is not None:
+            out[:, self.sparse_at] = self._sparse.toarray()
+        return out
+
+    def dot(self, right: Array, rows: Any = None) -> Array:
+        """X[rows] @ right."""
+        chosen = slice(None) if rows is None else rows
+        if self._sparse is None and len(self._dense) == 1:
+            return self._dense[0][chosen] @ right
+        if rows is None or right.size < 4 * len(right):  # joining the blocks would not pay
+            out: Any = sum(
+                block[chosen] @ right[columns] for block, columns in self._dense_blocks()
+            )
+        else:
+            out = self.dense_rows(chosen) @ right[self.dense_at]
+        if self._sparse is None:
+            return out
+        thin = self._sparse if rows is None else self._sparse[rows]
+        # Widening the index avoids a copy of `right`, which can be far larger than the rows.
+        wide = (thin.data, self.sparse_at[thin.indices], thin.indptr)
+        out += sparse.csr_array(wide, shape=(thin.shape[0], self.shape[1])) @ right
+        return out
+
+    def tdot(self, right: Array, rows: Any = None) -> Array:
+        """X[rows].T @ right."""
+        chosen = slice(None) if rows is None else rows
+        if self._sparse is None and len(self._dense) == 1:
+            return self._dense[0][chosen].T @ right
+        out = np.empty((self.shape[1], *right.shape[1:]))
+        for block, columns in self._dense_blocks():
+            out[columns] = block[chosen].T @ right
+        if self._sparse is not None:
+            out[self.sparse_at] = (self._sparse if rows is None else self._sparse[rows]).T @ right
+        return out
+
+    def cross(self, other: Matrix, weights: Array) -> Array:
+        """X.T @ diag(weights) @ other, dense."""
+        if other is self and weights.min() >= 0:
+            inner = dense_gram([(self, np.sqrt(weights))])
+        else:
+            inner = np.zeros((len(self.dense_at), len(other.dense_at)))
+            for rows in self.chunks():
+                inner += (self.dense_rows(rows) * weights[rows, None]).T @ other.dense_rows(rows)
+        if self._sparse is None and other._sparse is None:
+            return inner
+        out = np.zeros((self.shape[1], other.shape[1]))
+        out[np.ix_(self.dense_at, other.dense_at)] = inner
+        if other._sparse is not None:
+            left = other._weighted_sparse(weights)
+            out[np.ix_(self.dense_at, other.sparse_at)] = self._left_dense(left).T
+        if self._sparse is None:
+            return out
+        if other is self:
+            mixed = out[np.ix_(self.dense_at, self.sparse_at)].T
+        else:
+            left = self._weighted_sparse(weights)
+            mixed = other._left_dense(left)
+        out[np.ix_(self.sparse_at, other.dense_at)] = mixed
+        if other is self and self._short_rows is not None:
+            out[np.ix_(self.sparse_at, self.sparse_at)] = self._short_rows.gram(weights)
+        elif other._sparse is not None:
+            product = sparse.coo_array(left @ other._sparse)
+            out[self.sparse_at[product.row], other.sparse_at[product.col]] = product.data
+        return out
+
+    def row_norms(self, right: Array) -> Array:
+        """The squared length of each row of X @ right."""
+        out = np.empty(self.shape[0])
+        if self._short_rows is None:
+            right = right if self._sparse is None else np.ascontiguousarray(right)
+            for rows in self.chunks(right.shape[1]):
+                block = self.dot(right, rows)
+                out[rows] = np.einsum("ij,ij->i", block, block)
+            return out
+        inner = right @ right.T
+        # Counting the mixed terms twice here saves a pass from the other side.
+        to_dense = inner[:, self.dense_at] * (1 + self.is_sparse[:, None])
+        for rows in row_chunks(self.shape[0], len(self.dense_at)):
+            out[rows] = np.einsum("ij,ij->i", self.dot(to_dense, rows), self.dense_rows(rows))
+        return out + self._short_rows.quadratic(inner[np.ix_(self.sparse_at, self.sparse_at)])
+
+    def lone_entries(self, rows: Array) -> tuple[Array, Array]:
+        """The rows and columns of entries that are alone in a sparse column, among masked rows."""
+        if self._sparse is None:
+            return np.empty(0, dtype=int), np.empty(0, dtype=int)
+        owner = np.repeat(np.arange(self.shape[0]), np.diff(self._sparse.indptr))
+        live = rows[owner] & (self._sparse.data != 0)
+        columns = self._sparse.indices[live]
+        alone = np.bincount(columns, minlength=1)[columns] == 1
+        found, first = np.unique(owner[live][alone], return_index=True)
+        return found, self.sparse_at[columns[alone][first]]
+
+    def left_product(self, left: Any) -> Array:
+        """left @ X for a sparse `left`, dense."""
+        if self._sparse is None:
+            return self._left_dense(left)
+        out = np.zeros((left.shape[0], self.shape[1]))
+        out[:, self.dense_at] = self._left_dense(left)
+        product = sparse.coo_array(left @ self._sparse)
+        out[product.row, self.sparse_at[product.col]] = product.data
+        return out
+
+    def chunks(self, width: int | None = None) -> Iterator[slice]:
+        """Row slices for work that is `width` values wide, by default the dense columns."""
+        return row_chunks(self.shape[0], len(self.dense_at) if width is None else width)
+
+    @cached_property
+    def _short_rows(self) -> ShortRows | None:
+        return ShortRows.of(self._sparse)
+
+    def _left_dense(self, left: Any) -> Array:
+        if len(self._dense) == 1 and self._dense[0].size <= _MERGE_LIMIT:
+            return left @ self._dense[0]
+        # A chunk at a time, or SciPy would copy a column-major block whole.
+        chunks = row_chunks(self.shape[0], len(self.dense_at) // 8)
+        return np.asarray(sum(left[:, rows] @ self.dense_rows(rows) for rows in chunks))
+
+    def _weighted_sparse(self, weights: Array) -> Any:
+        thin = self._sparse
+        data = thin.data * np.repeat(weights, np.diff(thin.indptr))
+        return sparse.csc_array((data, thin.indices, thin.indptr), shape=thin.shape[::-1])
+
+    def _dense_blocks(self) -> Iterator[tuple[Array, Array]]:
+        start = 0
+        for block in self._dense:
+            yield block, self.dense_at[start : start + block.shape[1]]
+            start += block.shape[1]
+
+
+def dense_gram(parts: Sequence[tuple[Matrix, Array]]) -> Array:
+    """The Gram matrix of the dense columns of several matrices, each with its rows scaled."""
+    blocks = [(block, scale) for matrix, scale in parts for block in matrix._dense]
+    edges = np.cumsum([0, *(block.shape[1] for block, _ in blocks)])
+    chunks = list(row_chunks(len(blocks[0][0]), edges[-1]))
+    widest = max((block for block, _ in blocks), key=np.size)
+    buffer = np.empty(
+        (chunks[0].stop, edges[-1]), order="F" if widest.strides[0] < widest.strides[1] else "C"
+    )
+    out = np.zeros((edges[-1], edges[-1]))
+    for rows in chunks:
+        part = buffer[: rows.stop - rows.start]
+        for (block, scale), start, stop in zip(blocks, edges, edges[1:], strict=False):
+            np.multiply(block[rows], scale[rows, None], out=part[:, start:stop])
+        out += part.T @ part
+    return out

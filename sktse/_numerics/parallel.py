@@ -1,0 +1,70 @@
+"""Work spread through joblib, with seeds that do not depend on how it is spread."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any
+
+import joblib
+import numpy as np
+from sklearn.utils import check_random_state, parallel
+from threadpoolctl import ThreadpoolController
+
+
+def root_seed(random_state: Any) -> int:
+    """One integer from anything that `random_state` may be."""
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31 - 1))
+    if isinstance(random_state, int | np.integer) and random_state >= 0:
+        return int(random_state)
+    try:
+        return int(check_random_state(random_state).randint(2**31 - 1))
+    except ValueError as error:
+        raise ValueError(
+            "random_state must be None, a non-negative integer or a NumPy generator; "
+            f"got {random_state!r}."
+        ) from error
+
+
+def stream(seed: int, *key: int) -> np.random.Generator:
+    """The generator for one purpose: independent of the others, and of `default_rng(seed)`."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(len(key), *key)))
+
+
+def parallel_map(
+    function: Callable[[Any], Any],
+    items: Sequence[Any],
+    n_jobs: int | None,
+    *,
+    progress: str | None = None,
+    threads: bool = False,
+) -> Iterator[Any]:
+    """Results in the order of `items`, under a progress bar if `progress` labels one."""
+    # scikit-learn's wrappers carry its settings to worker processes; threads of ours need none.
+    tools: Any = joblib if threads else parallel
+    options = {"n_jobs": n_jobs, "prefer": "threads" if threads else None}
+    try:
+        runner = tools.Parallel(return_as="generator", **options)
+    except ValueError:  # this backend cannot stream its results
+        runner = tools.Parallel(**options)
+    started = shown = time.monotonic()
+    for done, result in enumerate(runner(tools.delayed(function)(item) for item in items), 1):
+        now = time.monotonic()
+        if progress and (done == len(items) or now - shown > 0.2):
+            shown = now
+            bar = "#" * (24 * done // len(items))
+            line = f"\r{progress} [{bar:<24}] {done}/{len(items)} {now - started:.0f}s"
+            print(line, end="\n" if done == len(items) else "", file=sys.stderr, flush=True)
+        yield result
+
+
+def without_openmp() -> AbstractContextManager[Any]:
+    """For tiny jobs: waking OpenMP threads while BLAS's still spin costs milliseconds."""
+    return _openmp_pools().limit(limits=1)
+
+
+@cache
+def _openmp_pools() -> Any:
+    return ThreadpoolController().select(user_api="openmp")

@@ -1,0 +1,165 @@
+"""The result attributes and methods that every estimator shares."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import Pipeline
+
+from .._checks import check_choice, check_level, listing
+from .._columns.named import Named
+from .._inference.estimates import Estimates
+from .._inference.inversion import Intervals
+from .._numerics.matrix import Array
+from .._warnings import SimulationWarning, warn
+from .summary import Summary
+
+METHODS = ("debiased", "simulated", "normal")
+SIDES = ("two-sided", "lower", "upper")
+
+
+class WaldTest(NamedTuple):
+    """A χ² statistic, its number of restrictions, and its p-value."""
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+class Results:
+    """Inference that needs no refit, and no longer needs the data."""
+
+    def _publish(self, estimates: Estimates, level: float, facts: dict[str, str]) -> None:
+        self._estimates, self._level, self._facts = estimates, level, facts
+        count = estimates.n_coefficients
+        self.coef_ = estimates.plug_in[:count].copy()
+        self.debiased_coef_ = estimates.debiased[:count].copy()
+        self.intercept_ = float(estimates.plug_in[count:].sum())
+        self.debiased_intercept_ = float(estimates.debiased[count:].sum())
+        self.coef_names_ = np.array(estimates.names[:count], dtype=object)
+        self.conf_int_ = self.conf_int()
+        self.stderr_ = estimates.stderr(level)[:count]
+        self.pvalues_ = estimates.pvalues(level)[:count]
+        self.cdf_ = estimates.cdf(debiased=False)
+        self.debiased_cdf_ = estimates.cdf(debiased=True)
+        self.diagnostics_ = estimates.diagnostics
+
+    def conf_int(
+        self, level: float | None = None, method: str = "debiased", side: str = "two-sided"
+    ) -> Array:
+        """Confidence intervals for the coefficients, shape (n_coefficients, 2).
+
+        Parameters
+        ----------
+        level : float, default=None
+            By default, the fitted `confidence_level`.
+        method : {"debiased", "simulated", "normal"}, default="debiased"
+            "debiased" goes with `debiased_coef_`. "simulated" takes quantiles of the draws at
+            `coef_`. "normal" is centred on `coef_`: it counts the first stage's noise, but not
+            its bias.
+        side : {"two-sided", "lower", "upper"}, default="two-sided"
+            As in the paper, the side that the interval *covers*: "lower" is (−∞, q], and
+            "upper" is [q, ∞).
+        """
+        estimates, level = self._fitted(level)
+        check_choice("method", method, METHODS)
+        check_choice("side", side, SIDES)
+        tail = (1 - level) / (2 if side == "two-sided" else 1)
+        infinite = np.full(len(estimates.names), np.inf)
+        low = -infinite if side == "lower" else estimates.bound(tail, method)
+        high = infinite if side == "upper" else estimates.bound(1 - tail, method)
+        return np.column_stack([low, high])[: estimates.n_coefficients]
+
+    def confidence_set(self, level: float | None = None) -> dict[str, Intervals]:
+        """Each coefficient's debiased confidence set, as a list of (low, high) by name.
+
+        It differs from `conf_int` only under weak instruments, when it may be two rays.
+        """
+        estimates, level = self._fitted(level)
+        return dict(zip(self.coef_names_, estimates.confidence_sets(level), strict=False))
+
+    def function_conf_int(
+        self, function: Callable[[Any], Any], level: float | None = None
+    ) -> Array:
+        """An interval for a function of the coefficients, from the debiased draws.
+
+        `function` takes a vector like `debiased_coef_`, which can also be indexed by name. The
+        result has the shape of its value, plus a last axis of length 2. It is unbounded when the
+        coefficients' intervals are.
+        """
+        estimates, level = self._fitted(level)
+        names = list(self.coef_names_)
+        with np.errstate(all="ignore"):
+            draws = estimates.parameter_draws[:, : len(names)]
+            values = np.array([function(Named.of(draw, names)) for draw in draws], dtype=float)
+        shape, values = values.shape[1:], values.reshape(len(values), -1)
+        if not estimates.is_bounded((1 + level) / 2):
+            return np.broadcast_to([-np.inf, np.inf], (*shape, 2)).copy()
+        valid = np.isfinite(values).all(axis=1)
+        if not valid.all():
+            message = f"The function is not finite at {(~valid).sum()} of {len(valid)} draws."
+            if valid.mean() < 0.5:
+                raise ValueError(f"{message} Check that it is defined near debiased_coef_.")
+            warn(f"{message} The interval leaves them out.", SimulationWarning)
+        ends = estimates.function_cdf(values[valid]).quantile([(1 - level) / 2, (1 + level) / 2])
+        return ends.T.reshape(*shape, 2)
+
+    def wald_test(self, restrictions: Any, values: Any = 0.0) -> WaldTest:
+        """Test that `restrictions @ coefficients == values`, jointly.
+
+        `restrictions` is a matrix with a column for each coefficient, or a list in which each
+        entry is a coefficient's name or a dict of weights by name, such as `{"a": 1, "b": -1}`.
+        """
+        estimates, _ = self._fitted(None)
+        matrix = _restriction_matrix(restrictions, list(self.coef_names_))
+        if np.size(values) not in (1, len(matrix)):
+            raise ValueError(f"values must be one number, or {len(matrix)}; got {values!r}.")
+        padded = np.hstack([matrix, np.zeros((len(matrix), int(estimates.has_intercept)))])
+        statistic, pvalue = estimates.wald(padded, np.ravel(values) + np.zeros(len(matrix)))
+        return WaldTest(statistic, len(matrix), pvalue)
+
+    def summary(self) -> Summary:
+        """The estimates, how they were made, and the diagnostics."""
+        estimates, level = self._fitted(None)
+        return Summary(type(self).__name__, estimates, level, self._facts)
+
+    def _fitted(self, level: float | None) -> tuple[Estimates, float]:
+        if not hasattr(self, "coef_"):
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        level = self._level if level is None else level
+        check_level("level", level)
+        return self._estimates, level
+
+
+def final_model(estimator: Any) -> Any:
+    """The fitted sktse estimator inside any nesting of pipelines and searches."""
+    while not isinstance(estimator, Results):
+        if isinstance(estimator, Pipeline):
+            estimator = estimator[-1]
+        elif hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        else:
+            raise TypeError(
+                "Expected an sktse estimator, alone or inside a Pipeline or a fitted search; got "
+                f"{type(estimator).__name__}."
+            )
+    return estimator
+
+
+def _restriction_matrix(restrictions: Any, names: list[str]) -> Array:
+    entries = [restrictions] if isinstance(restrictions, str | Mapping) else restrictions
+    if isinstance(entries, Sequence) and all(isinstance(e, str | Mapping) for e in entries):
+        rows = [{entry: 1} if isinstance(entry, str) else entry for entry in entries]
+        if unknown := [name for row in rows for name in row if name not in names]:
+            raise ValueError(
+                f"restrictions names {listing(unknown)}, not among coef_names_: {listing(names)}."
+            )
+        entries = [[row.get(name, 0) for name in names] for row in rows]
+    matrix = np.atleast_2d(np.asarray(entries, dtype=float))
+    if matrix.ndim != 2 or matrix.shape[1] != len(names):
+        raise ValueError(
+            f"restrictions must have one column for each of the {len(names)} coefficients; got "
+            f"shape {matrix.shape}."
+        )
+    return matrix

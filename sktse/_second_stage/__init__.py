@@ -1,0 +1,1 @@
+"""Second stages: each fits once, and gives its Hessian and its score at any draw."""

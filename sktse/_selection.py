@@ -1,0 +1,101 @@
+"""Choosing a first stage: a scorer, and the estimate along a path of complexities."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.metrics import r2_score
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import Pipeline
+
+from ._numerics.parallel import parallel_map
+from ._report.results import Results, final_model
+
+
+def first_stage_score(estimator: Any, X: Any, y: Any = None) -> float:
+    """The first stage's R² for the generated columns: pass it to a search as `scoring=`.
+
+    It never looks at y, so the choice cannot chase the estimate. Rows in which a generated column
+    is missing are skipped, and several columns' R² are averaged.
+
+    Parameters
+    ----------
+    estimator : SimulatedTwoStage
+        Fitted; alone or at the end of a `Pipeline`.
+    X : data frame, array or sparse matrix
+        Held-out rows.
+    y : ignored
+        Present because scorers receive it.
+    """
+    while not isinstance(estimator, Results) and (
+        isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_")
+    ):
+        if isinstance(estimator, Pipeline) and len(estimator) > 1:
+            X = estimator[:-1].transform(X)
+        estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator.best_estimator_
+    model = final_model(estimator)
+    table = model._table(X)
+    observed = model._predictor.generated.dense(table)
+    predicted = model._predictor.first_stage_values(table)
+    rows = ~np.isnan(observed + predicted).any(axis=1)
+    return float(r2_score(observed[rows], predicted[rows]))
+
+
+def first_stage_path(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    param_name: str,
+    param_range: Sequence[Any],
+    cv: Any = None,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+) -> pd.DataFrame:
+    """The estimate and interval at each value of a parameter.
+
+    A result that drifts with the first stage's complexity, by more than its interval allows,
+    should not be trusted. Do not pick the value whose estimate you like: pick by `score`.
+
+    Parameters
+    ----------
+    estimator : SimulatedTwoStage
+        Alone or at the end of a `Pipeline`. It is cloned.
+    X, y : array-like
+        As for `fit`.
+    param_name : str
+        Such as "first_stage__max_depth".
+    param_range : sequence
+        Its values.
+    cv : int or splitter, default=None
+        If given, add a column `score`: the cross-validated `first_stage_score`.
+    n_jobs : int, default=None
+        Workers, over the values.
+    verbose : int, default=0
+        Show a progress bar.
+
+    Returns
+    -------
+    DataFrame
+        One row for each value and term: `value`, `term`, and the columns of `Summary.to_frame`.
+    """
+    values = list(param_range)
+    if not values:
+        raise ValueError("param_range is empty. Give the values to try.")
+    work = partial(_fit_at, estimator, X, y, param_name, cv)
+    frames = parallel_map(work, values, n_jobs, progress="Path" if verbose else None)
+    return pd.concat(list(frames), ignore_index=True)
+
+
+def _fit_at(estimator: Any, X: Any, y: Any, name: str, cv: Any, value: Any) -> pd.DataFrame:
+    candidate = clone(estimator).set_params(**{name: clone(value, safe=False)})
+    frame = final_model(clone(candidate).fit(X, y)).summary().to_frame().reset_index()
+    frame.insert(
+        0, "value", pd.Series([value] * len(frame), dtype=object if value is None else None)
+    )
+    if cv is not None:
+        frame["score"] = cross_val_score(candidate, X, y, cv=cv, scoring=first_stage_score).mean()
+    return frame

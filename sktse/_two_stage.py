@@ -1,0 +1,289 @@
+"""The meta-estimator. It wires the steps together, and holds no maths."""
+
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from ._checks import MAX_DRAWS, check_choice, check_integer, check_level
+from ._columns.encoding import report_redundant
+from ._columns.features import check_features, fitting
+from ._columns.parsing import as_vector
+from ._columns.roles import resolve_roles
+from ._columns.sample import MISSING_MODES, Sample, build_sample, read_weights, report_exact_rows
+from ._columns.table import Table
+from ._first_stage.base import Settings, StageInput
+from ._first_stage.choose import as_adapter
+from ._inference import trust
+from ._inference.two_stage import DEBIAS_METHODS, TwoStages
+from ._numerics.covariance import Covariance, read_covariance
+from ._numerics.matrix import Array
+from ._numerics.parallel import root_seed
+from ._prediction import Predictor
+from ._report.results import Results
+from ._report.summary import describe
+from ._second_stage.choose import SecondStageSpec
+from ._second_stage.layout import PLUG_INS, Layout
+
+_ROLES = ("generated", "instruments", "controls", "second_stage_only", "absorb", "clusters")
+
+
+class SimulatedTwoStage(Results, MetaEstimatorMixin, RegressorMixin, BaseEstimator):
+    """A two-stage estimator whose interval counts the first stage's noise and bias.
+
+    The first stage predicts the `generated` columns of X, and the second models y with the result
+    plugged in. The second stage is fitted once. Its score is then simulated over draws of the
+    first stage, by the method of Houndetoungan and Maoude (2024).
+
+    Every variable but y is a column of X, given by name or position. Columns with no role are
+    instruments if `instruments` is None; otherwise controls if `controls` is None; else unused.
+
+    Parameters
+    ----------
+    first_stage : adapter or estimator, default=None
+        By default `OLSSandwich()`, or a probit when `plug_in="mills"`. An unpenalised linear model
+        or GLM, alone or after unsupervised transformers, gets its sandwich adapter. Any other
+        regressor or classifier gets `CrossFit`.
+    second_stage : estimator, default=None
+        By default least squares. `LinearRegression`, `Ridge`, `LogisticRegression`,
+        `PoissonRegressor`, `GammaRegressor`, `TweedieRegressor`, `Probit`, or a `SecondStage` such
+        as `MEstimator`, `GMM` and `MinimumDistance`.
+    n_draws : int, default=1000
+        The number of draws, κ, up to 1,000,000.
+    generated : column or list of columns, default=0
+        What the first stage predicts.
+    instruments : column or list of columns, default=None
+        Columns of the first stage only.
+    controls : column or list of columns, default=None
+        Columns of both stages.
+    second_stage_only : column or list of columns, default=None
+        Columns of the second stage only.
+    plug_in : {"prediction", "residual", "mills"}, default="prediction"
+        What enters the second stage: the prediction; the observed column and its residual (a
+        control function); or the inverse Mills ratio of a selection indicator (Heckman), in which
+        case y is needed in the selected rows only.
+    debias : {"auto", "mean", "median", "root", "labelled"}, default="auto"
+        "mean" and "median" subtract that location of the simulated errors. "root" solves the
+        corrected score of linear IV, and inverts it for the interval. "labelled" anchors on a
+        random labelled subsample, and needs no exclusion restriction. "auto" is "root" for linear
+        IV and otherwise "mean", with an unbounded interval if the first stage is too weak.
+    cov_type : {"HC0", "HC1", "HC2", "HC3", "HAC"}, default="HC2"
+        For both stages. "HAC" takes the rows as being in time order.
+    clusters : column, default=None
+        Makes the covariance cluster-robust (CR0 to CR3), with t critical values.
+    absorb : column or list of columns, default=None
+        Fixed effects of both stages, left out of `coef_`.
+    missing : {"raise", "drop", "by_stage"}, default="raise"
+        "drop" is listwise. Under "by_stage" each stage uses the rows that are complete for it,
+        as with a labelled subsample or two samples.
+    confidence_level : float, default=0.95
+        Of `conf_int_`.
+    hac_kernel : {"quadratic_spectral", "bartlett"}, default="quadratic_spectral"
+        The kernel for "HAC".
+    hac_bandwidth : float, default=None
+        By default ⌈0.75 n^⅓⌉. For "bartlett" it is the number of lags.
+    n_jobs : int, default=None
+        Workers for refits, folds and blocks of draws. It does not change the result.
+    random_state : int, Generator or RandomState, default=None
+        Seeds the draws, the folds, and any inner estimator left unseeded.
+    verbose : int, default=0
+        Show progress bars.
+
+    Attributes
+    ----------
+    coef_, intercept_ : ndarray, float
+        The plug-in estimate: the generated columns, the second stage's other columns in X's order,
+        then added terms. For a `SecondStage`, `coef_` holds all its parameters.
+    coef_names_ : ndarray of str
+        A name for each entry of `coef_`. Added terms are `<column>_residual` and `inverse_mills`.
+    debiased_coef_, debiased_intercept_ : ndarray, float
+        The debiased estimate.
+    conf_int_ : ndarray of shape (n_coefficients, 2)
+        The interval that goes with `debiased_coef_`. It is infinite if the first stage is too weak.
+    stderr_, pvalues_ : ndarray
+        Of `debiased_coef_`. A p-value agrees with `confidence_set()`.
+    cdf_, debiased_cdf_ : SimulatedCDF
+        The distributions of √n (θ̂ − θ₀) and √n (θ* − θ₀), for n the second stage's rows.
+    diagnostics_ : Diagnostics
+        Instrument strength, tests, row counts and what was dropped.
+    first_stage_, second_stage_ : estimators
+        The fitted adapter, and the fitted clone of the second stage.
+    debias_ : str
+        The debiasing that was used.
+
+    Examples
+    --------
+    >>> from sktse import SimulatedTwoStage
+    >>> from sktse.datasets import make_design_a
+    >>> data = make_design_a(2000, random_state=0)
+    >>> model = SimulatedTwoStage(generated="d", random_state=0).fit(data.X, data.y)
+    >>> low, high = model.conf_int_[0]
+    >>> bool(low < model.debiased_coef_[0] < high)
+    True
+    """
+
+    def __init__(
+        self,
+        first_stage: Any = None,
+        second_stage: Any = None,
+        n_draws: int = 1000,
+        *,
+        generated: Any = 0,
+        instruments: Any = None,
+        controls: Any = None,
+        second_stage_only: Any = None,
+        plug_in: str = "prediction",
+        debias: str = "auto",
+        cov_type: str = "HC2",
+        clusters: Any = None,
+        absorb: Any = None,
+        missing: str = "raise",
+        confidence_level: float = 0.95,
+        hac_kernel: str = "quadratic_spectral",
+        hac_bandwidth: float | None = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.first_stage = first_stage
+        self.second_stage = second_stage
+        self.n_draws = n_draws
+        self.generated = generated
+        self.instruments = instruments
+        self.controls = controls
+        self.second_stage_only = second_stage_only
+        self.plug_in = plug_in
+        self.debias = debias
+        self.cov_type = cov_type
+        self.clusters = clusters
+        self.absorb = absorb
+        self.missing = missing
+        self.confidence_level = confidence_level
+        self.hac_kernel = hac_kernel
+        self.hac_bandwidth = hac_bandwidth
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit both stages, and simulate.
+
+        Parameters
+        ----------
+        X : data frame, array or sparse matrix
+            Every variable but y. Categorical and text columns become indicators.
+        y : array-like of shape (n_rows,)
+            The second stage's outcome.
+        sample_weight : array-like of shape (n_rows,), default=None
+            Sampling or precision weights for both stages, not counts of repeated rows.
+        """
+        with fitting(self):
+            self._fit(X, y, sample_weight)
+        return self
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, noise: Any = None) -> None:
+        covariance = self._check_parameters()
+        adapter = as_adapter(self.first_stage, self.plug_in)
+        spec = SecondStageSpec.of(self.second_stage, absorbs=self.absorb is not None)
+        table = Table.of(X)
+        check_features(self, table, reset=True)
+        roles = resolve_roles(table, {role: getattr(self, role) for role in _ROLES})
+        sample = build_sample(
+            table, roles, y, sample_weight, covariance,
+            missing=self.missing, plug_in=self.plug_in,
+            learner_takes_nan=adapter._takes_nan(), needs_labels=adapter._needs_labels(),
+        )  # fmt: skip
+        seed = root_seed(self.random_state)
+        settings = Settings(spec.has_intercept, self.n_draws, seed, self.n_jobs, self.verbose)
+        layout = Layout(sample, self.plug_in, spec.has_intercept)
+
+        first = adapter._fit_stage(StageInput.of(sample, settings))
+        n_exact = 0 if first.keep is None else int((~first.keep).sum())
+        sample = sample if first.keep is None else sample.take(first.keep)
+        inference = TwoStages(sample, first, spec, layout, settings, noise).infer(self.debias)
+        solution, estimates = inference.solution, inference.solution.estimates
+        _record_rows(estimates.diagnostics, sample, n_exact, first.dropped_columns)
+
+        trust.check_strength(solution, self.confidence_level)
+        trust.check_clusters(estimates, sample.fewest_clusters)
+        if inference.debias != "labelled":
+            trust.check_exclusion(estimates)
+        facts = {
+            "First stage": describe(adapter),
+            "Second stage": f"{describe(spec.estimator)}, on the {_PLUGGED[self.plug_in]}",
+            "Inference": inference.method,
+            "Covariance": sample.covariance.describe(len(sample.y)),
+            "Debiasing": inference.debias,
+        }
+        self._publish(estimates, self.confidence_level, facts)
+        if layout.intercept is not None:  # beside absorbed effects it gets no inference
+            self.intercept_ = float(solution.plug_in[layout.intercept])
+            self.debiased_intercept_ = float(solution.debiased[layout.intercept])
+        self.debias_ = inference.debias
+        self.first_stage_ = adapter
+        self.second_stage_ = spec.fitted(inference.problem, self.coef_, self.intercept_)
+        self._predictor = Predictor(
+            roles, sample.generated_encoder, adapter, spec, self.second_stage_, layout,
+            solution.plug_in, solution.debiased, self.missing,
+        )  # fmt: skip
+
+    def _check_parameters(self) -> Covariance:
+        check_integer("n_draws", self.n_draws, 2, MAX_DRAWS)
+        check_choice("plug_in", self.plug_in, PLUG_INS)
+        check_choice("debias", self.debias, DEBIAS_METHODS)
+        check_choice("missing", self.missing, MISSING_MODES)
+        check_level("confidence_level", self.confidence_level)
+        clustered = self.clusters is not None
+        return read_covariance(self.cov_type, self.hac_kernel, self.hac_bandwidth, clustered)
+
+    def predict(self, X: Any) -> Array:
+        """The mean of y through both stages, at the plug-in estimate.
+
+        With `plug_in="prediction"` the generated columns' values are ignored, and may be NaN. With
+        "mills" it is the mean given selection. Unless `missing="raise"`, incomplete rows get NaN.
+        """
+        table = self._table(X)
+        return self._predictor.through_both_stages(table)
+
+    def predict_structural(self, X: Any) -> Array:
+        """The debiased equation at the observed generated columns, without any added term."""
+        table = self._table(X)
+        return self._predictor.structural(table)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The R² of `predict`, over the rows that have both a prediction and y.
+
+        Scoring at the observed generated column would make a search choose the most biased model.
+        """
+        table = self._table(X)
+        predicted = self._predictor.through_both_stages(table)
+        outcome = as_vector(y, "y", table.index, table.n_rows)
+        rows = self._predictor.scored_rows(table, outcome, predicted)
+        weights = read_weights(sample_weight, table)[rows]
+        return float(r2_score(outcome[rows], predicted[rows], sample_weight=weights))
+
+    def _table(self, X: Any) -> Table:
+        check_is_fitted(self, "coef_")
+        table = Table.of(X)
+        check_features(self, table, reset=False)
+        return table
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing != "raise"
+        tags.regressor_tags.poor_score = True  # it predicts from the instruments alone
+        return tags
+
+
+_PLUGGED = {"prediction": "prediction", "residual": "residual", "mills": "inverse Mills ratio"}
+
+
+def _record_rows(diagnostics: Any, sample: Sample, n_exact: int, dropped: list[str]) -> None:
+    diagnostics.n_rows_first_stage = int(sample.first.sum())
+    diagnostics.n_rows_second_stage = int(sample.second.sum())
+    diagnostics.n_leverage_one = n_exact
+    diagnostics.dropped_columns = list(dict.fromkeys(dropped + diagnostics.dropped_columns))
+    report_exact_rows(n_exact)
+    report_redundant(diagnostics.dropped_columns)
