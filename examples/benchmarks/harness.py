@@ -7,6 +7,9 @@ import warnings
 import zlib
 from pathlib import Path
 
+import numpy as np
+from joblib import Parallel, delayed
+
 from sktse.study import run_study
 
 
@@ -44,6 +47,18 @@ class Runner:
                 n_jobs=self.options.jobs,
                 random_state=zlib.crc32((data_name or name).encode()),
             )
+
+
+def cached(run, name, replicate, n_replications):
+    """The arrays that `replicate(seed)` returns, saved every 50 replications. Errors stop it."""
+    path = run.options.folder / f"{name}.npy"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    done, total = list(np.load(path)) if path.exists() else [], run.count(n_replications)
+    while len(done) < total:
+        seeds = range(len(done), min(len(done) + 50, total))
+        done += Parallel(run.options.jobs)(delayed(replicate)(seed) for seed in seeds)
+        np.save(path, done)
+    return np.array(done[:total])
 
 
 def describe(study, term=None, method="debiased"):

@@ -6,8 +6,7 @@ from functools import partial
 
 import designs
 import numpy as np
-from harness import Runner, brief, describe
-from joblib import Parallel, delayed
+from harness import Runner, brief, cached, describe
 from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import Lasso, LogisticRegression, PoissonRegressor
@@ -147,15 +146,9 @@ def against_doubleml(seed):
 
 
 def peer(run):
-    path = run.options.folder / f"doubleml-{run.count(200)}.npy"
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        tasks = (delayed(against_doubleml)(seed) for seed in range(run.count(200)))
-        np.save(path, Parallel(run.options.jobs)(tasks))
+    results = cached(run, "doubleml", against_doubleml, 200).transpose(1, 2, 0)
     labels = ("`CrossFit`", "DoubleML, learning d from the instruments", "DoubleML, its default")
-    for label, (estimate, low, high, seconds) in zip(
-        labels, np.load(path).transpose(1, 2, 0), strict=True
-    ):
+    for label, (estimate, low, high, seconds) in zip(labels, results, strict=True):
         yield {
             "Estimator": label,
             "Bias": f"{estimate.mean() - 1:+.3f}",

@@ -20,7 +20,7 @@ from .._numerics.parallel import parallel_map, root_seed, stream
 from .._report.results import Results
 from .._warnings import FirstStageWarning, warn
 from . import clayton
-from .garch import PARAMETERS, Margin, log_uniforms, natural
+from .garch import PARAMETERS, Margin, limit_spread, log_uniforms, natural
 
 _MIN_ROWS = 50
 _BLOCK_VALUES = 2**20
@@ -30,8 +30,9 @@ class CopulaGarch(Results, BaseEstimator):
     """The dependence θ of a Clayton copula, after AR(1)-GARCH(1,1) Student-t margins.
 
     Each margin is fitted alone, and θ by maximum likelihood on their probability transforms.
-    log θ̂ is taken as normal: its variance is the stacked HAC sandwich of both stages, and its
-    mean is simulated from joint draws of the margins. `coef_` is `[θ]`; Kendall's τ is θ/(θ + 2).
+    log θ̂ is taken as normal: its variance is the stacked HAC sandwich of both stages, times
+    n / (n − parameters), and its mean is simulated from joint draws of the margins.
+    `coef_` is `[θ]`; Kendall's τ is θ/(θ + 2).
     The p-value is always 0, because independence lies outside the model.
 
     Parameters
@@ -40,6 +41,11 @@ class CopulaGarch(Results, BaseEstimator):
         The number of draws of the margins.
     debias : {"median", "mean"}, default="median"
         In short samples a few draws are extreme, and make the mean unreliable.
+    limit_draws : bool, default=True
+        In a short sample a margin's likelihood can be almost flat, so that its normal draws pile
+        up at the edges of the parameter space and wreck the correction. This limits their spread,
+        in any direction of the unconstrained scale, to that of the logit of a uniform variable.
+        False is the paper's method.
     confidence_level, hac_kernel, hac_bandwidth, n_jobs, random_state, verbose
         As in `SimulatedTwoStage`, whose result attributes and methods this class shares.
 
@@ -63,6 +69,7 @@ class CopulaGarch(Results, BaseEstimator):
         n_draws: int = 1000,
         *,
         debias: str = "median",
+        limit_draws: bool = True,
         confidence_level: float = 0.95,
         hac_kernel: str = "quadratic_spectral",
         hac_bandwidth: float | None = None,
@@ -72,6 +79,7 @@ class CopulaGarch(Results, BaseEstimator):
     ) -> None:
         self.n_draws = n_draws
         self.debias = debias
+        self.limit_draws = limit_draws
         self.confidence_level = confidence_level
         self.hac_kernel = hac_kernel
         self.hac_bandwidth = hac_bandwidth
@@ -102,11 +110,15 @@ class CopulaGarch(Results, BaseEstimator):
         log_theta = clayton.fit_log_theta(log_u)
         influences = [margin.influence() for margin in margins]
         hessian, influence = _stacked_influence(margins, influences, log_theta, log_u)
-        stderr = float(np.sqrt(covariance.cross(*[Term.of(influence[:, None])] * 2)[0, 0]))
+        inflation = covariance.count_factor(len(series), len(PARAMETERS) * len(margins) + 1)
+        stderr = inflation * float(np.sqrt(covariance.joint([Term.of(influence[:, None])])[0, 0]))
 
         rng = stream(root_seed(self.random_state), 5)
-        (errors,) = draw_sums([Term.of(np.hstack(influences))], covariance, self.n_draws, rng)
-        draws = errors.reshape(len(margins), 6, -1) + [margin.free[:, None] for margin in margins]
+        terms = [Term.of(inflation * np.hstack(influences))]
+        errors = draw_sums(terms, covariance, self.n_draws, rng)[0].reshape(len(margins), 6, -1)
+        if self.limit_draws:
+            errors = np.array([limit_spread(error) for error in errors])
+        draws = errors + [margin.free[:, None] for margin in margins]
         shifts = self._simulate(draws.transpose(1, 0, 2), series, log_theta)[:, None] / hessian
         valid, n_failed = debiasing.valid_draws(shifts, paired=True)
         debiasing.report_invalid(n_failed, self.n_draws)

@@ -25,6 +25,14 @@ def natural(free: Array) -> Array:
     )
 
 
+def limit_spread(errors: Array) -> Array:
+    """Shrink draws, one a column, along directions where they are wider than total ignorance."""
+    variances, directions = np.linalg.eigh(errors @ errors.T / errors.shape[1])
+    ignorance = np.pi**2 / 3  # the variance of the logit of a uniform variable
+    shrinkage = np.sqrt(ignorance / np.maximum(variances, ignorance))
+    return (directions * shrinkage) @ directions.T @ errors
+
+
 def _start_variance(free: Array) -> Array:
     """ω / (1 − α − β), without the cancellation."""
     return np.exp(free[2]) / (special.expit(-free[3]) * special.expit(-free[4]))

@@ -62,7 +62,7 @@ def make_school_network(
     X += rng.standard_normal(X.shape)
     binary = angles % 3 > 0
     X[:, binary] = X[:, binary] > 0.3
-    own = signal * 0.8 * np.cos(1.7 * angles) / np.sqrt(n_covariates) * (1 + binary)
+    own = signal * 0.25 * np.cos(1.7 * angles) / np.sqrt(n_covariates) * (1 + binary)
     contextual = 0.5 * own[::-1]
 
     network = sparse.diags_array(1 / np.maximum(adjacency.sum(axis=1), 1)) @ adjacency
