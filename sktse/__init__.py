@@ -3,7 +3,7 @@
 The public API is what this module, `sktse.datasets`, `sktse.plots` and `sktse.study` export.
 """
 
-from . import datasets, study
+from . import datasets, plots, study
 from ._external import TwoStageResult, simulate_inference
 from ._first_stage.bootstrap import Bootstrap
 from ._first_stage.cross_fit import CrossFit
@@ -70,6 +70,7 @@ __all__ = [
     "datasets",
     "first_stage_path",
     "first_stage_score",
+    "plots",
     "simulate_inference",
     "study",
 ]

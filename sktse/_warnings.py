@@ -38,7 +38,7 @@ class DataWarning(TwoStageWarning):
     """Rows or columns were dropped, or a column was read in a way worth checking."""
 
 
-def warn(message: str, category: type[TwoStageWarning]) -> None:
+def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first line outside this package."""
     package = str(Path(__file__).parent)
     frame: FrameType | None = sys._getframe()

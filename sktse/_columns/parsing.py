@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from sklearn.exceptions import DataConversionWarning
 
 from .._numerics.matrix import Array
+from .._warnings import warn
 
 _NUMBER = re.compile(r"[-+(]?[$€£]?\s?(\d[\d,.' \u00a0]*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£)]?")
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
-    r"|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{4})([ T].*)?"
+    r"|(19|20)\d\d[-/](0\d|1[012])|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{4})([ T].*)?"
 )
 _DATE_KINDS = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
 
@@ -127,6 +129,11 @@ def check_alignment(values: Any, name: str, index: Any, n_rows: int) -> None:
 def _flatten(values: Any, name: str) -> pd.Series:
     array = np.asarray(values)
     if array.ndim == 2 and array.shape[1] == 1:
+        if not hasattr(values, "columns"):  # the warning that scikit-learn's estimators give
+            message = (
+                f"A column-vector {name} was passed when a 1d array was expected. Use ravel()."
+            )
+            warn(message, DataConversionWarning)
         array = array[:, 0]
     if array.ndim != 1:
         raise ValueError(f"{name} should be a 1d array or one column; got shape {array.shape}.")

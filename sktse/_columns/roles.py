@@ -44,6 +44,8 @@ def resolve_roles(table: Table, requested: Mapping[str, Any]) -> Roles:
     }
     if not found["generated"]:
         raise ValueError("generated must name at least one column of X.")
+    if len(table.names) < 2:
+        raise ValueError("X has 1 feature(s), but needs the generated column and an instrument.")
     if len(found["clusters"]) > 1:
         raise ValueError("clusters must name one column of X. Multi-way clustering is not offered.")
 

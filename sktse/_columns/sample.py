@@ -110,6 +110,8 @@ def build_sample(
         covariance = replace(covariance, clusters=np.unique(codes, return_inverse=True)[1])
     sample = Sample(table, roles, encoder, generated, outcome, weights, covariance, first, second)
     sample = sample.take(first | second)
+    if np.ptp(sample.y[sample.second]) == 0:
+        raise ValueError("y is constant, so there is nothing to explain. Check the outcome column.")
     if required:
         _check_variation(sample)
     for rows in (sample.first, sample.second) if needs_labels else (sample.second,):

@@ -25,6 +25,7 @@ from .debiasing import (
     valid_draws,
 )
 from .estimates import Estimates
+from .poisson_pairs import poisson_pair_changes
 
 # With fewer fixed columns their effect on the bias is left out, as in the paper: it is O(p / n).
 _MANY_CONTROLS = 10
@@ -121,8 +122,9 @@ class Simulator:
             draws = sampler.draw([term.scatter(self.second), *extra], rng)
             noise = draws.noise[0]
 
-        shifts = self._shifts(problem.score_sums(params, **options), draws, len(params))
-        shifts += problem.own_bias(params)[:, None]
+        sums = problem.score_sums(params, **options)
+        with np.errstate(all="ignore"):  # failed draws are counted below
+            shifts = self._changes(params, sums, draws) + self._own_bias(params, sums)[:, None]
         if self._has_many_controls:
             self._credit_controls(params, draws, shifts, noise)
         valid, n_failed = valid_draws(shifts.T, sampler.is_paired)
@@ -131,20 +133,28 @@ class Simulator:
         extra_sums = [sums[:, valid] for sums in draws.noise[1:]]
         return Pass(shifts, errors, extra_sums, hessian, draws, n_failed)
 
-    def _shifts(self, sums: ScoreSums, draws: Draws, width: int) -> Array:
-        """Σ_i [g_i(θ; γ_s) − g_i(θ; γ̂)], plus the bias from each row's pull on its prediction."""
-        prediction = self.problem.prediction
-        n_rows, everything = len(prediction), slice(0, len(prediction))
-        if self.first.sampler.resamples_rows:
+    def _changes(self, params: Array, sums: ScoreSums, draws: Draws) -> Array:
+        """Σ_i [g_i(θ; γ_s) − g_i(θ; γ̂)]."""
+        problem, sampler, prediction = self.problem, self.first.sampler, self.problem.prediction
+        n_rows, width = len(prediction), len(params)
+        if sampler.resamples_rows:
             change = _ResampledChange(sums, prediction)
             return sum_over_rows(change, draws, n_rows, width, self.settings)
-        baseline = sums(list(prediction.T[:, :, None]), everything, None)
-        if self._own_pull is not None:
-            # Linear in the pull, since leave-one-out predictions can overflow.
-            moved = prediction.T[:, :, None] + self._own_pull.T[:, :, None] * [1e-4, -1e-4]
-            up, down = sums(list(moved), everything, None).T
-            baseline = baseline - ((up - down) / 2e-4)[:, None]
+        if sampler.is_paired:
+            quick = poisson_pair_changes(problem, params, draws, self.model_implied, self.settings)
+            if quick is not None:
+                return quick
+        baseline = sums(list(prediction.T[:, :, None]), slice(0, n_rows), None)
         return sum_over_rows(sums, draws, n_rows, width, self.settings) - baseline
+
+    def _own_bias(self, params: Array, sums: ScoreSums) -> Array:
+        """The score's bias from each row's pull on its own prediction."""
+        if self._own_pull is None:
+            return self.problem.own_bias(params)
+        # Linear in the pull, since leave-one-out predictions can overflow.
+        moved = self.problem.prediction.T[:, :, None] + self._own_pull.T[:, :, None] * [1e-4, -1e-4]
+        up, down = sums(list(moved), slice(0, self.problem.n_rows), None).T
+        return (up - down) / 2e-4
 
     @cached_property
     def _own_pull(self) -> Array | None:

@@ -17,7 +17,7 @@ from .estimates import Estimates
 
 # One instrument reaches this strength at F = 12, near the usual rule of thumb.
 _SAFE_STRENGTH = 3.0
-_EXCLUSION_LEVEL = 0.01
+_TEST_LEVEL = 0.01
 _FEW_CLUSTERS, _FEW_EFFECTIVE = 30, 8
 
 
@@ -50,7 +50,7 @@ def check_strength(solution: Solution, level: float) -> None:
 
 def check_exclusion(estimates: Estimates) -> None:
     pvalue = estimates.diagnostics.exclusion_pvalue
-    if pvalue is not None and pvalue < _EXCLUSION_LEVEL:
+    if pvalue is not None and pvalue < _TEST_LEVEL:
         warn(
             "The two-stage fit disagrees with the fit on the labelled rows alone "
             f"(p = {pvalue:.1g}). Either the predictors reach y other than through the generated "
@@ -78,7 +78,7 @@ def check_independence(scores: Term, residuals: Array, covariance: Covariance) -
         product = Term(scores.matrix, scores.residual * column)
         variance = np.diag(covariance.cross(product, product))
         statistics += list(product.matrix.tdot(product.residual) / np.sqrt(variance + 1e-300))
-    if 2 * len(statistics) * special.ndtr(-np.abs(statistics).max()) < 0.001:
+    if 2 * len(statistics) * special.ndtr(-np.abs(statistics).max()) < _TEST_LEVEL:
         warn(
             "The first stage's draws assume independent stages, but its residuals are correlated "
             "with the second stage's scores, so the interval may not cover. Use OLSSandwich, "

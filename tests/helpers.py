@@ -1,0 +1,51 @@
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import LogisticRegression, PoissonRegressor
+
+from sktse import SimulatedTwoStage
+
+POISSON = PoissonRegressor(alpha=0)
+LOGIT = LogisticRegression(C=np.inf)
+
+
+def iv_data(n=400, n_instruments=3, n_generated=1, seed=0, strength=1.0):
+    """Columns d0.., z0.., w0, w1; every true coefficient is 1, and errors are heteroskedastic."""
+    rng = np.random.default_rng(seed)
+    z, w = rng.standard_normal((n, n_instruments)), rng.standard_normal((n, 2))
+    v = rng.standard_normal((n, n_generated))
+    slopes = strength * (np.eye(n_instruments, n_generated) + 0.3 / np.sqrt(n_instruments))
+    d = z @ slopes + 0.3 * w[:, :1] + v
+    noise = (0.6 * v[:, 0] + 0.8 * rng.standard_normal(n)) * (0.7 + 0.4 * np.abs(z[:, 0]))
+    blocks = {"d": d, "z": z, "w": w}
+    X = pd.DataFrame({f"{k}{j}": c for k, block in blocks.items() for j, c in enumerate(block.T)})
+    return X, 1 + d.sum(axis=1) + w.sum(axis=1) + noise
+
+
+def count_data(n=500, n_instruments=3, seed=0):
+    X, _ = iv_data(n, n_instruments, seed=seed)
+    rng = np.random.default_rng(seed + 1)
+    return X, rng.poisson(np.exp(0.3 * X["d0"] + 0.2 * X["w0"])).astype(float)
+
+
+def model(first_stage=None, second_stage=None, **settings):
+    defaults = {"generated": "d0", "controls": ["w0", "w1"], "random_state": 0}
+    return SimulatedTwoStage(first_stage, second_stage, **defaults | settings)
+
+
+def columns(X, prefix):
+    return [name for name in X.columns if name.startswith(prefix)]
+
+
+def assert_same_fit(left, right, rtol=1e-7):
+    for name in ("coef_", "debiased_coef_", "conf_int_", "stderr_"):
+        np.testing.assert_allclose(
+            getattr(left, name), getattr(right, name), rtol, 1e-10 + rtol / 100
+        )
+
+
+def assert_covers(study, term=None, low=0.95, high=0.95):
+    """Coverage within three Monte Carlo errors of a range, with no failed replication."""
+    margin = 3 * np.sqrt(0.95 * 0.05 / study.n_replications)
+    assert not study.failures
+    coverage = study.summary().loc[term or study.terms[0], "debiased"]["coverage"]
+    assert low - margin <= coverage <= high + margin
