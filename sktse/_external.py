@@ -112,6 +112,7 @@ def simulate_inference(
     first, rows = StageFit(problem.prediction, sampler), np.ones(n_rows, dtype=bool)
     estimates = Simulator(problem, first, rows, covariance, settings).solve(debias)[0].estimates
     estimates.diagnostics.n_rows_second_stage = n_rows
+    trust.check_draws(estimates)
     trust.check_clusters(estimates, covariance.n_clusters)
     facts = {
         "Inference": sampler.description,

@@ -30,7 +30,8 @@ class Predictor:
     def first_stage_values(self, table: Table) -> Array:
         """The first stage's predictions, with NaN in incomplete rows."""
         roles = self.roles
-        passed_on = roles.instruments if self.first_stage._takes_nan() else []
+        takes_nan = self.first_stage._takes_nan() and self.missing != "drop"
+        passed_on = roles.instruments if takes_nan else []
         rows = self._complete(table, [j for j in roles.first_stage if j not in passed_on])
         out = np.full((table.n_rows, len(self.generated.names)), np.nan)
         if rows.any():
@@ -43,7 +44,9 @@ class Predictor:
         rows = self._complete(
             table, self.roles.second_stage_only + self.roles.generated * needs_observed
         )
-        rows &= ~np.isnan(prediction[:, 0])
+        # The first stage has refused new categories. These are ones that only it has seen.
+        shared = self.roles.controls + self.roles.absorb
+        rows &= ~np.isnan(prediction[:, 0]) & self.layout.encoder.knows(table, shared)
         observed = self.generated.dense(table.take(rows)) if needs_observed else prediction[rows]
         varying = self.layout.varying(prediction[rows], observed)
         return self._mean(table, rows, self.plug_in, varying, observed)

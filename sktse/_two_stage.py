@@ -23,6 +23,7 @@ from ._numerics.parallel import root_seed
 from ._prediction import Predictor
 from ._report.results import Results
 from ._report.summary import describe
+from ._second_stage.absorbed import without_uninformative_levels
 from ._second_stage.choose import SecondStageSpec
 from ._second_stage.layout import PLUG_INS, Layout
 
@@ -68,6 +69,8 @@ class SimulatedTwoStage(Results, MetaEstimatorMixin, RegressorMixin, BaseEstimat
         corrected score of linear IV, and inverts it for the interval. "labelled" anchors on a
         random labelled subsample, and needs no exclusion restriction. "auto" is "root" for linear
         IV and otherwise "mean", with an unbounded interval if the first stage is too weak.
+        "mean" with "HC0" is the paper's setting, in which a GLM's variance is taken from the model
+        and the stages are assumed independent.
     cov_type : {"HC0", "HC1", "HC2", "HC3", "HAC"}, default="HC2"
         For both stages. "HAC" takes the rows as being in time order.
     clusters : column, default=None
@@ -194,6 +197,7 @@ class SimulatedTwoStage(Results, MetaEstimatorMixin, RegressorMixin, BaseEstimat
             missing=self.missing, plug_in=self.plug_in,
             learner_takes_nan=adapter._takes_nan(), needs_labels=adapter._needs_labels(),
         )  # fmt: skip
+        sample = without_uninformative_levels(sample, spec.model)
         seed = root_seed(self.random_state)
         settings = Settings(spec.has_intercept, self.n_draws, seed, self.n_jobs, self.verbose)
         layout = Layout(sample, self.plug_in, spec.has_intercept)
@@ -206,6 +210,7 @@ class SimulatedTwoStage(Results, MetaEstimatorMixin, RegressorMixin, BaseEstimat
         _record_rows(estimates.diagnostics, sample, n_exact, first.dropped_columns)
 
         trust.check_strength(solution, self.confidence_level)
+        trust.check_draws(estimates)
         trust.check_clusters(estimates, sample.fewest_clusters)
         if inference.debias != "labelled":
             trust.check_exclusion(estimates)

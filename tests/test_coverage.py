@@ -8,7 +8,7 @@ import numpy as np
 import paper
 import pytest
 from helpers import assert_covers
-from sklearn.linear_model import Lasso, LinearRegression
+from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression, Ridge
 from sklearn.tree import DecisionTreeRegressor
 
 from sktse import CopulaGarch, PeerEffects, Posterior, SimulatedTwoStage
@@ -55,6 +55,11 @@ def test_the_root_covers_where_the_papers_setting_must_not(study):
         (designs.two_endogenous, {"generated": ["d1", "d2"], "controls": "w"}),
         (designs.weak, {}),
         (make_latent_probability, {}),
+        (designs.many_controls, {"first_stage": Ridge(), "generated": "d", "instruments": "z"}),
+        (
+            partial(designs.many_controls, n_controls=20, slope=1.0, binary=True),
+            {"first_stage": LogisticRegression(), "generated": "d", "instruments": "z"},
+        ),
         (partial(designs.nonlinear, outcome="latent"), {"first_stage": Lasso(0.1)}),
         (
             partial(designs.nonlinear, outcome="endogenous"),

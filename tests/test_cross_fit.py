@@ -8,8 +8,9 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.frozen import FrozenEstimator
-from sklearn.linear_model import Lasso, LogisticRegression, Ridge
+from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, RepeatedKFold, ShuffleSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -20,6 +21,7 @@ from sktse import (
     ExclusionWarning,
     SimulatedTwoStage,
     SplineBasis,
+    WeakIdentificationWarning,
     first_stage_path,
     first_stage_score,
 )
@@ -45,8 +47,9 @@ def test_it_is_iv_on_the_out_of_fold_prediction():
     X, y = iv_data()
     features, d, instrument = X.drop(columns="d0"), X["d0"], np.empty(400)
     for train, test in KFold(4).split(X):
-        learner = Lasso(0.2).fit(features.iloc[train], d[train])
-        instrument[test] = learner.predict(features.iloc[test]) - d[train].mean()
+        controls = X[["w0", "w1"]].iloc[train]
+        net = d[train] - LinearRegression().fit(controls, d[train]).predict(controls)
+        instrument[test] = Lasso(0.2).fit(features.iloc[train], net).predict(features.iloc[test])
     theirs = IV2SLS(y, X[["w0", "w1"]].assign(const=1), d, instrument).fit()
     fit = model(CrossFit(Lasso(0.2), KFold(4))).fit(X, y)
     assert_allclose(fit.coef_, theirs.params[fit.coef_names_])
@@ -156,6 +159,22 @@ def test_classifiers_and_frozen_learners():
 def test_a_learner_that_finds_nothing_is_not_mistaken_for_signal():
     with pytest.raises(ValueError, match="not identified for 'd0'"):
         model(DummyRegressor()).fit(*iv_data())
+
+
+def test_a_backward_learner_gives_no_bounded_interval():
+    X, y = iv_data()
+    with pytest.warns(WeakIdentificationWarning):
+        fit = model(Spy()).fit(X.assign(z0=-X["z0"]), y)
+    assert fit.confidence_set()["d0"] == [(-np.inf, np.inf)]
+
+
+def test_a_text_column_reaches_a_vectoriser():
+    X, y = iv_data()
+    X = X[["d0"]].assign(note=np.where(X["z0"] > 0, "strict judge", "mild judge"))
+    fit = model(make_pipeline(TfidfVectorizer(), Ridge()), controls=None).fit(X, y)
+    dummy = model(controls=None).fit(X, y)
+    assert abs(fit.coef_[0] - dummy.coef_[0]) < 0.2 * dummy.stderr_[0]
+    assert np.isfinite(fit.predict(X)).all()
 
 
 def test_searches_and_paths_over_first_stages():

@@ -64,16 +64,15 @@ def test_bare_estimators_get_a_valid_adapter(estimator, adapter):
     assert type(as_adapter(estimator, "prediction")) is adapter
 
 
-@pytest.mark.parametrize(
-    ("transformer", "debias"), [(PolynomialFeatures(), "root"), (PCA(4), "mean")]
-)
-def test_pipelines_predict_as_they_would_alone(transformer, debias):
+@pytest.mark.parametrize("transformer", [PolynomialFeatures(), PCA(2)])
+def test_pipelines_keep_the_controls_whatever_their_transformer_does(transformer):
     X, y = iv_data()
-    pipeline, features = make_pipeline(transformer, LinearRegression()), X.drop(columns="d0")
-    fit = model(pipeline).fit(X, y)
-    expected = clone(pipeline).fit(features, X["d0"]).predict(features)
+    features = X.drop(columns="d0")
+    fit = model(make_pipeline(transformer, LinearRegression())).fit(X, y)
+    design = np.c_[clone(transformer).fit_transform(features), X[["w0", "w1"]]]
+    expected = LinearRegression().fit(design, X["d0"]).predict(design)
     assert_allclose(fit.first_stage_.predict(features), expected, atol=1e-9)
-    assert fit.debias_ == debias  # linear IV only if the features span the controls
+    assert fit.debias_ == "root"
     assert "OLSSandwich" in str(fit.summary())
 
 

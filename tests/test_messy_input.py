@@ -133,6 +133,7 @@ BAD = {
     "infinity": (lambda X: X.assign(w0=hole(X["w0"], -np.inf)), "'w0' contains infinity"),
     "infinite generated": (lambda X: X.assign(d0=hole(X["d0"], np.inf)), "'d0' contains infinity"),
     "copy of generated": (lambda X: X.assign(z0=2 * X["d0"] + 1), "'d0' is a copy of 'z0'"),
+    "y among the columns": (lambda X: X.assign(wage=clean()[1]), "'wage' equals y"),
     "constant generated": (lambda X: X.assign(d0=1), "'d0' is constant"),
     "too wide": (
         lambda X: X.join(pd.DataFrame(np.eye(N)).add_prefix("z_")),

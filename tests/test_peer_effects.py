@@ -84,7 +84,10 @@ def test_every_form_of_network_agrees(data):
     ):
         assert_same_fit(PeerEffects().fit(data.X, data.y, form, data.groups), expected)
     names = np.array([f"s{i}" for i in range(400)])
-    for form in (pd.DataFrame(names[edges]), pd.DataFrame(dense, names, names).iloc[::-1, ::-1]):
+    for form in (
+        pd.DataFrame(names[edges]),
+        pd.DataFrame(dense, names, names).iloc[::-1, ::-1].rename(columns=str),
+    ):
         assert_same_fit(
             PeerEffects().fit(data.X.set_axis(names), data.y, form, data.groups), expected
         )

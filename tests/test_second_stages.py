@@ -18,7 +18,14 @@ from sklearn.linear_model import (
     TweedieRegressor,
 )
 
-from sktse import OLSSandwich, Probit, SecondStageWarning, WeakIdentificationWarning
+from sktse import (
+    DataWarning,
+    MEstimator,
+    OLSSandwich,
+    Probit,
+    SecondStageWarning,
+    WeakIdentificationWarning,
+)
 
 links = sm.families.links
 FAMILIES = {
@@ -159,6 +166,27 @@ def test_absorbed_effects_in_a_glm_match_categorical_controls():
     assert_allclose(absorbed.conf_int_, listed.conf_int_[:3], rtol=1e-6)
 
 
+def test_absorbed_levels_with_no_information_are_left_out():
+    X, y = count_data()
+    X["g"] = np.arange(500) // 3
+    informative = (np.bincount(X["g"], y) > 0)[X["g"]]
+    with pytest.warns(DataWarning, match=f"{(~informative).sum()} row.*'g'"):
+        fit = model(None, POISSON, absorb="g", n_draws=100).fit(X, y)
+    prediction = fit.first_stage_.predict(X.drop(columns="d0"))
+    design = np.c_[prediction, X[["w0", "w1"]], np.eye(167)[X["g"]]][informative]
+    theirs = sm.GLM(y[informative], design[:, design.any(axis=0)], sm.families.Poisson()).fit()
+    assert_allclose(fit.coef_, theirs.params[:3], atol=1e-6)
+    assert_array_equal(np.isfinite(fit.predict(X)), informative)
+    with pytest.warns(SecondStageWarning, match="rows for each level"):
+        model(None, LOGIT, absorb="g", n_draws=100).fit(X, y > 0)
+
+
+def test_papers_setting_warns_of_overdispersion():
+    X, y = count_data()
+    with pytest.warns(SecondStageWarning, match="too narrow"):
+        model(None, POISSON, cov_type="HC0", debias="mean").fit(X, 5 * y)
+
+
 def test_repeating_rows_within_clusters_adds_no_precision():
     X, y = count_data()
     rows = np.repeat(np.arange(len(y)), 3)
@@ -193,11 +221,14 @@ def test_listwise_deletion_matches_the_complete_rows():
     assert np.isfinite(fit.score(holed, outcome))
 
 
-def test_useless_instruments_give_no_bounded_glm_interval():
+@pytest.mark.parametrize(
+    "stage", [POISSON, MEstimator(lambda t, X, y: -((y - t[0] - X @ t[1:]) ** 2), [0] * 4)]
+)
+def test_useless_instruments_give_no_bounded_interval(stage):
     X, y = count_data()
     X[columns(X, "z")] = np.random.default_rng(9).standard_normal((len(y), 3))
     with pytest.warns(WeakIdentificationWarning):
-        assert np.isinf(model(None, POISSON).fit(X, y).conf_int_).all()
+        assert np.isinf(model(None, stage).fit(X, y).conf_int_).all()
 
 
 def test_coefficient_order_and_structural_prediction():

@@ -86,6 +86,16 @@ def nonlinear(random_state, outcome, n=400, labelled=1.0):
     return {"X": frame(z, d=d), "y": y, "coef": [slope]}
 
 
+def many_controls(random_state, n=500, n_controls=40, slope=0.5, binary=False):
+    """One instrument among many controls, whose fit a learner must not pass off as signal."""
+    rng = np.random.default_rng(random_state)
+    w, (z, v, e) = rng.standard_normal((n, n_controls)), rng.standard_normal((3, n))
+    d = slope * z + 0.1 * w.sum(axis=1) + v
+    d = 1.0 * (d > 0) if binary else d
+    X = pd.DataFrame(w).add_prefix("w").assign(d=d, z=z)
+    return {"X": X, "y": d + 0.2 * w[:, 0] + 0.8 * v + 0.6 * e, "coef": [1]}
+
+
 def annotated(random_state, leak=0.0, n=1400, n_labelled=500):
     """A binary column, labelled in some rows and guessed by a model in all. `leak` reaches y."""
     rng = np.random.default_rng(random_state)

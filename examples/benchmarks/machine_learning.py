@@ -9,7 +9,7 @@ import numpy as np
 from harness import Runner, brief, cached, describe
 from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
-from sklearn.linear_model import Lasso, LogisticRegression, PoissonRegressor
+from sklearn.linear_model import Lasso, LogisticRegression, PoissonRegressor, Ridge
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import DecisionTreeRegressor
@@ -77,6 +77,20 @@ def glm(run):
     for outcome, stage in stages.items():
         design = partial(designs.nonlinear, outcome=outcome, n=1000, labelled=0.3)
         yield from compare(run, outcome, design, second_stage=stage, missing="by_stage")
+
+
+def controls(run):
+    cells = {
+        "Ridge": (Ridge(), {}),
+        "Lasso": (Lasso(0.02), {}),
+        "Tree, depth 3": (DecisionTreeRegressor(max_depth=3), {}),
+        "Penalised logit, binary d": (LogisticRegression(), {"binary": True, "slope": 1.0}),
+        "Ridge, a useless instrument": (Ridge(), {"slope": 0.0}),
+    }
+    for name, (learner, options) in cells.items():
+        model = SimulatedTwoStage(learner, generated="d", instruments="z")
+        study = run(f"controls {name}", partial(designs.many_controls, **options), model, 500)
+        yield {"Learner": name, **describe(study)}
 
 
 def search(run):
@@ -160,5 +174,12 @@ def peer(run):
 
 
 if __name__ == "__main__":
-    tables = {"linear": linear, "glm": glm, "search": search, "labelled": labelled, "peer": peer}
+    tables = {
+        "linear": linear,
+        "glm": glm,
+        "controls": controls,
+        "search": search,
+        "labelled": labelled,
+        "peer": peer,
+    }
     Runner(__doc__, tables).main()

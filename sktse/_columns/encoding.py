@@ -87,6 +87,14 @@ class Encoder:
             out[mask] = np.nan
         return out
 
+    def knows(self, table: Table, columns: Sequence[int]) -> Array:
+        """The rows whose categories in these columns were all seen."""
+        out = np.ones(table.n_rows, dtype=bool)
+        for column in set(columns) & set(self._levels):
+            codes, levels = table.categories(column)
+            out &= np.append(levels.isin(self._levels[column][0]), False)[codes]
+        return out
+
     def _indicators(self, table: Table, column: int) -> Any:
         known, skip = self._levels[column]
         codes, levels = table.categories(column)

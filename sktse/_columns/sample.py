@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import listing
 from .._numerics.covariance import Covariance
-from .._numerics.matrix import Array
+from .._numerics.matrix import Array, Matrix
 from .._warnings import DataWarning, warn
 from .encoding import Encoder
 from .parsing import as_vector
@@ -112,6 +112,7 @@ def build_sample(
     sample = sample.take(first | second)
     if np.ptp(sample.y[sample.second]) == 0:
         raise ValueError("y is constant, so there is nothing to explain. Check the outcome column.")
+    _check_outcome_is_not_a_column(sample)
     if required:
         _check_variation(sample)
     for rows in (sample.first, sample.second) if needs_labels else (sample.second,):
@@ -167,6 +168,21 @@ def _check_variation(sample: Sample) -> None:
                 f"The generated column {name!r} is constant, so the model is not identified. "
                 "Check that generated names the right column."
             )
+
+
+def _check_outcome_is_not_a_column(sample: Sample) -> None:
+    roles, table = sample.roles, sample.table
+    columns = [j for j in sorted(roles.instruments + roles.exogenous) if table.kind(j) == "number"]
+    for rows in (sample.second & (np.cumsum(sample.second) <= 30), sample.second):  # a glance first
+        if columns:
+            values = Matrix.of(*table.take(rows).numbers(columns)).toarray()
+            equal: Any = np.isclose(values, sample.y[rows, None], rtol=1e-6, atol=0).all(axis=0)
+            columns = [j for j, same in zip(columns, equal, strict=True) if same]
+    if columns:
+        raise ValueError(
+            f"Column {table.names[columns[0]]!r} equals y, so it cannot be an instrument or a "
+            "control. Drop it from X, or list both instruments and controls."
+        )
 
 
 def _check_clusters(sample: Sample, rows: Array) -> None:

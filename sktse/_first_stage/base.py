@@ -153,6 +153,7 @@ class StageFit:
     projection: Projection | None = None
     split_predictions: list[Array] = field(default_factory=list)
     dropped_columns: list[str] = field(default_factory=list)
+    is_backward: bool = False  # whether a learner's predictions run against the truth
 
 
 class Adapter(BaseEstimator):

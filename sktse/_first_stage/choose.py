@@ -18,6 +18,17 @@ def as_adapter(first_stage: Any, plug_in: str) -> Any:
     """An unfitted adapter of our own to work on, leaving the user's object alone."""
     if first_stage is None:
         return GLMSandwich("probit") if plug_in == "mills" else OLSSandwich()
+    adapter = _choose(first_stage)
+    if plug_in == "mills" and isinstance(adapter, CrossFit):
+        raise ValueError(
+            "plug_in='mills' needs a parametric selection model, not a penalised or cross-fitted "
+            "one. Use GLMSandwich('probit'), with a transformer for flexibility, or "
+            "LogisticRegression(C=np.inf)."
+        )
+    return adapter
+
+
+def _choose(first_stage: Any) -> Any:
     if isinstance(first_stage, Adapter):
         return clone(first_stage)
     check_learner(first_stage)

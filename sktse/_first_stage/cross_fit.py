@@ -1,7 +1,5 @@
 """The first stage for machine learning."""
 
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +13,9 @@ from .._numerics.matrix import Array
 from .._numerics.parallel import parallel_map
 from .base import BuiltInAdapter, StageFit, StageInput
 from .design import Design
+from .fold_model import FoldModel, FoldTrainer
 from .folds import assign_folds, hash_rows
-from .learner import check_learner, fit_learners, predict_means, takes_nan
+from .learner import check_learner, predict_means, takes_nan
 from .projection import fit_projection
 
 
@@ -27,6 +26,9 @@ class CrossFit(BuiltInAdapter):
     regressed on that prediction and the controls, which undoes the learner's shrinkage; this
     regression's coefficients are what is drawn. An unlabelled or new row is predicted by one
     fold's model, not their average, so that it is as noisy as the rows that were calibrated.
+
+    A regressor learns the generated column net of its linear fit on the controls and absorbed
+    effects; a classifier's prediction is made net of them within each fold.
 
     Parameters
     ----------
@@ -61,7 +63,7 @@ class CrossFit(BuiltInAdapter):
         self._features = inputs.features
         raw = inputs.table.select(self._features).raw()
         if isinstance(self.estimator, FrozenEstimator):
-            self._splits = [[_Fold([self.estimator], np.zeros(1))]]
+            self._splits = [[FoldModel([self.estimator], np.zeros(1))]]
             predictions = [predict_means([self.estimator], raw)]
             if predictions[0].shape != inputs.target.shape:
                 raise ValueError(
@@ -74,6 +76,7 @@ class CrossFit(BuiltInAdapter):
         extra = dict(zip(names, np.mean(predictions, axis=0).T, strict=False))
         self._coefficients, fitted = fit_projection(self._design, inputs, extra)
         self.calibration_ = np.diag(self._coefficients[-len(names) :])
+        fitted.is_backward = len(self._splits[0]) > 1 and bool((self.calibration_ < 0).any())
         self.estimators_ = [m for split in self._splits for fold in split for m in fold.learners]
         if len(predictions) > 1:
             rows = slice(None) if fitted.keep is None else fitted.keep
@@ -84,12 +87,13 @@ class CrossFit(BuiltInAdapter):
         settings = inputs.settings
         splits = assign_folds(self.cv, self.n_repeats, inputs, is_classifier(self.estimator))
         tasks = [(r, k) for r, folds in enumerate(splits) for k in range(folds.max() + 1)]
-        work = partial(
-            _fit_fold, self.estimator, raw, inputs.target, inputs.labelled,
-            inputs.learner_weights, splits, settings.seed,
+        controls = self._design.transform(inputs.table)
+        trainer = FoldTrainer(
+            self.estimator, raw, controls, inputs.target, inputs.labelled, inputs.weights,
+            bool(inputs.controls or inputs.absorb), splits, settings.seed,
         )  # fmt: skip
         progress = "Cross-fitting" if settings.verbose else None
-        results = list(parallel_map(work, tasks, settings.n_jobs, progress=progress))
+        results = list(parallel_map(trainer, tasks, settings.n_jobs, progress=progress))
         self._splits = [[] for _ in splits]
         predictions = [np.empty(inputs.target.shape) for _ in splits]
         for (r, k), (fold, values) in zip(tasks, results, strict=True):
@@ -104,44 +108,13 @@ class CrossFit(BuiltInAdapter):
 
     def _predict_stage(self, table: Table) -> Array:
         raw = table.select(self._features).raw()
-        keys = hash_rows(raw)
+        keys, controls = hash_rows(raw), self._design.transform(table)
         total = np.zeros((table.n_rows, self._coefficients.shape[1]))
         for split in self._splits:
             for k, fold in enumerate(split):
                 if len(rows := np.flatnonzero(keys % len(split) == k)):
-                    total[rows] += fold.predict(take_rows(raw, rows))
+                    total[rows] += fold.predict(take_rows(raw, rows), controls.take(rows))
         return self._design.transform(table, total / len(self._splits)).dot(self._coefficients)
 
     def _takes_nan(self) -> bool:
         return takes_nan(self.estimator)
-
-
-@dataclass(frozen=True)
-class _Fold:
-    learners: list[Any]
-    offset: Array
-
-    def predict(self, X: Any) -> Array:
-        return predict_means(self.learners, X) + self.offset
-
-
-def _fit_fold(
-    estimator: Any,
-    raw: Any,
-    target: Array,
-    labelled: Array,
-    weights: Array | None,
-    splits: list[Array],
-    seed: int,
-    task: tuple[int, int],
-) -> tuple[_Fold, Array]:
-    held_out = splits[task[0]] == task[1]
-    train = np.flatnonzero(labelled & ~held_out)
-    own_weights = None if weights is None else weights[train]
-    learners = fit_learners(
-        estimator, take_rows(raw, train), target[train], own_weights, seed, *task
-    )
-    # A training mean moves against the held-out mean. Left in, it would pass for signal.
-    overall = np.average(target[labelled], 0, None if weights is None else weights[labelled])
-    fold = _Fold(learners, overall - np.average(target[train], 0, own_weights))
-    return fold, fold.predict(take_rows(raw, np.flatnonzero(held_out)))

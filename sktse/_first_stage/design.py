@@ -7,7 +7,7 @@ from scipy import sparse
 from sklearn.base import clone
 
 from .._checks import listing
-from .._columns.encoding import Encoder, check_size
+from .._columns.encoding import Encoder
 from .._columns.table import Table, split_by_density
 from .._numerics.basis import Basis
 from .._numerics.matrix import Array, Matrix
@@ -27,11 +27,11 @@ class Design:
     That order makes the controls' span the leading part of the basis, which linear IV needs.
     """
 
-    def __init__(self, inputs: StageInput, fit_intercept: bool, with_controls: bool = True) -> None:
+    def __init__(self, inputs: StageInput, fit_intercept: bool) -> None:
         intercept = fit_intercept and inputs.settings.intercept
-        controls = inputs.controls if with_controls else []
-        self.controls = Encoder(inputs.table, controls, absorb=inputs.absorb, intercept=intercept)
-        self.nests_controls = intercept == inputs.settings.intercept and controls == inputs.controls
+        table, controls = inputs.table, inputs.controls
+        self.controls = Encoder(table, controls, absorb=inputs.absorb, intercept=intercept)
+        self.nests_controls = intercept == inputs.settings.intercept
         self.adds_constant = fit_intercept and not self.controls.has_constant
         self.has_constant = fit_intercept or self.controls.has_constant
         self.expansions: list[Expansion] = []
@@ -68,21 +68,14 @@ class Design:
 
 def build_design(inputs: StageInput, fit_intercept: bool, transformer: Any) -> Design:
     """The columns as they are, or through an unsupervised transformer."""
+    design = Design(inputs, fit_intercept)
     if transformer is None:
-        design = Design(inputs, fit_intercept)
         design.add_columns(inputs.table, inputs.instruments)
-        return design
-    features = Transformed(transformer, inputs)
-    design, nested = Design(inputs, fit_intercept, False), Design(inputs, fit_intercept)
-    for candidate in (design, nested):
-        candidate.expansions.append(features)
-        candidate.overlaps = True
-    check_size("first stage", int(inputs.labelled.sum()), design.names)
-    if not inputs.controls:
-        return design
-    # If the features span the controls, listing those first changes no prediction.
-    ranks = [Basis(d.transform(inputs.table), inputs.weights).rank for d in (design, nested)]
-    return nested if ranks[0] == ranks[1] else design
+    else:
+        # The controls stay in: a transformer that lost one would make the estimate inconsistent.
+        design.expansions.append(Transformed(transformer, inputs))
+        design.overlaps = True
+    return design
 
 
 class Transformed:

@@ -43,7 +43,8 @@ def _draw_split(
 ) -> Array:
     covariance = inputs.covariance.take(inputs.labelled)
     units, n_units = covariance.units(int(inputs.labelled.sum()))
-    check_integer("cv (the number of folds)", n_folds, 2, n_units)
+    unit = "labelled rows" if covariance.clusters is None else "clusters"
+    check_integer(f"cv, the number of folds of the {n_units} {unit},", n_folds, 2, n_units)
     if covariance.kind == "HAC":  # neighbours in time share noise, so they share a fold
         return units * n_folds // n_units
     order = rng.permutation(n_units)

@@ -49,7 +49,8 @@ class GLMSandwich(BuiltInAdapter):
     fit_intercept : bool, default=True
         Whether a family given by name has an intercept. An estimator says so itself.
     transformer : scikit-learn transformer, default=None
-        Applied to the instruments and controls first. It is fitted without the target.
+        Applied to the instruments and controls first. It is fitted without the target. The
+        controls also enter linearly, whatever it does with them.
 
     Attributes
     ----------

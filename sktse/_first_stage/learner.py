@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone, is_classifier
-from sklearn.compose import ColumnTransformer
+from sklearn.feature_extraction.text import CountVectorizer, HashingVectorizer
 from sklearn.frozen import FrozenEstimator
 from sklearn.impute import KNNImputer, SimpleImputer
 from sklearn.pipeline import Pipeline
@@ -59,13 +59,13 @@ def fit_learners(
             "regressor."
         )
     return [
-        seeded(clone(estimator), seed, j, *key).fit(X, column, **options)
+        seeded(clone(estimator), seed, j, *key).fit(_as_input(estimator, X), column, **options)
         for j, column in enumerate(target.T)
     ]
 
 
 def predict_means(learners: list[Any], X: Any) -> Array:
-    columns = []
+    columns, X = [], _as_input(learners[0], X)
     for learner in learners:
         if is_classifier(learner):
             classes = np.asarray(learner.classes_)
@@ -101,9 +101,22 @@ def takes_nan(estimator: Any) -> bool:
 
 def removes_nan(transformer: Any) -> bool:
     """Whether a step may fill in or encode missing values, which tags do not tell."""
-    fillers = (SimpleImputer, KNNImputer, OneHotEncoder, TargetEncoder, ColumnTransformer)
+    fillers = (SimpleImputer, KNNImputer, OneHotEncoder, TargetEncoder)
     parts = [] if transformer is None else [transformer, *transformer.get_params().values()]
     return any(isinstance(part, fillers) or "Imputer" in type(part).__name__ for part in parts)
+
+
+def _as_input(estimator: Any, X: Any) -> Any:
+    """A text vectoriser takes its one column as a sequence of documents, not as a table."""
+    if X.shape[1] > 1:
+        return X
+    while isinstance(estimator, Pipeline | FrozenEstimator) or _is_search(estimator):
+        estimator = (
+            estimator.steps[0][1] if isinstance(estimator, Pipeline) else estimator.estimator
+        )
+    if not isinstance(estimator, CountVectorizer | HashingVectorizer):
+        return X
+    return X.iloc[:, 0] if hasattr(X, "iloc") else X[:, 0]
 
 
 def _is_search(estimator: Any) -> bool:

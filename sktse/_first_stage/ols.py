@@ -34,7 +34,8 @@ class OLSSandwich(LinearAdapter):
     fit_intercept : bool, default=True
         Whether the first stage has an intercept.
     transformer : scikit-learn transformer, default=None
-        Applied to the instruments and controls first. It is fitted without the target.
+        Applied to the instruments and controls first. It is fitted without the target. The
+        controls also enter linearly, whatever it does with them.
 
     Attributes
     ----------

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._first_stage.base import Draws, Projection, Settings
-from .._numerics.basis import sandwich
+from .._numerics.basis import Basis, sandwich
 from .._numerics.covariance import Covariance, Term
 from .._numerics.factor import generalised_eigenvectors
-from .._numerics.matrix import Array
-from .._second_stage.index import IndexProblem
+from .._numerics.matrix import Array, Matrix
 from .._second_stage.layout import plugged_in
+from .._second_stage.problem import StageData
 from .blocks import sum_over_rows
 from .root import robust_f
 
@@ -18,20 +18,19 @@ _N_DRAWS = 100
 
 
 def simulated_strength(
-    problem: IndexProblem, draws: Draws, paired: bool, settings: Settings
+    data: StageData, basis: Basis, draws: Draws, paired: bool, settings: Settings
 ) -> tuple[float, float]:
     """Linear IV's strength for any stages, and the share of the variation that is noise."""
-    data, basis, p = problem.data, problem.basis, problem.n_controls
     centre, m = data.varying, data.layout.n_varying
-    signal = basis.residuals(data.prediction if data.layout.plug_in == "residual" else centre, p)
-    moments = _Moments(problem, centre, signal * data.weights[:, None])
+    signal = basis.residuals(data.prediction if data.layout.plug_in == "residual" else centre)
+    moments = _Moments(data, basis.matrix, centre, signal * data.weights[:, None])
     chosen = range(0, draws.n_draws, 1 + paired)[:_N_DRAWS]
-    sums = sum_over_rows(moments, draws, len(centre), basis.rank, settings, chosen)
+    sums = sum_over_rows(moments, draws, len(centre), basis.matrix.shape[1], settings, chosen)
     sums = sums[:, (np.abs(sums) < 1e100).all(axis=0)]
     if not sums.size:
         return 0.0, 1.0
     linear, noise = sums[: 2 * m * m].reshape(2, m, m, -1)
-    absorbed = basis.transform[:p] @ sums[2 * m * m :].reshape(m, basis.rank, sums.shape[1])
+    absorbed = basis.transform @ sums[2 * m * m :].reshape(m, basis.matrix.shape[1], sums.shape[1])
     noise = noise - np.einsum("jps,kps->jks", absorbed, absorbed)
 
     shares, directions = generalised_eigenvectors(noise.mean(axis=2), signal.T @ moments.signal)
@@ -46,18 +45,19 @@ def simulated_strength(
 class _Moments:
     """For each draw's errors δ in the varying columns: signal'δ, δ'δ and fixed'δ."""
 
-    problem: IndexProblem
+    data: StageData
+    controls: Matrix
     centre: Array
     signal: Array
 
     def __call__(self, values: list[Array], rows: slice, counts: Array | None) -> Array:
-        data = self.problem.data
+        data = self.data
         columns = plugged_in(data.layout.plug_in, values, data.observed[rows])
         errors = [column - self.centre[rows, j, None] for j, column in enumerate(columns)]
         weighted = [error * data.weights[rows, None] for error in errors]
         linear = [self.signal[rows].T @ error for error in errors]
         squares = [np.einsum("ij,ij->j", left, right) for left in weighted for right in errors]
-        fixed = [self.problem.basis.matrix.tdot(error, rows) for error in weighted]
+        fixed = [self.controls.tdot(error, rows) for error in weighted]
         return np.vstack([*linear, *squares, *fixed])
 
 

@@ -5,10 +5,14 @@ from scipy import special
 
 from .._numerics.covariance import Covariance, Term
 from .._numerics.matrix import Array
+from .._second_stage.index import IndexProblem
+from .._second_stage.problem import Problem
 from .._warnings import (
     ExclusionWarning,
     FewClustersWarning,
     FirstStageWarning,
+    SecondStageWarning,
+    SimulationWarning,
     WeakIdentificationWarning,
     warn,
 )
@@ -18,6 +22,7 @@ from .estimates import Estimates
 # One instrument reaches this strength at F = 12, near the usual rule of thumb.
 _SAFE_STRENGTH = 3.0
 _TEST_LEVEL = 0.01
+_FEW_DRAWS = 40
 _FEW_CLUSTERS, _FEW_EFFECTIVE = 30, 8
 
 
@@ -84,4 +89,29 @@ def check_independence(scores: Term, residuals: Array, covariance: Covariance) -
             "with the second stage's scores, so the interval may not cover. Use OLSSandwich, "
             "GLMSandwich or CrossFit, which draw the stages together.",
             FirstStageWarning,
+        )
+
+
+def check_dispersion(problem: Problem) -> None:
+    """The paper's setting takes the second stage's variance from the model."""
+    assert isinstance(problem, IndexProblem)
+    actual, implied = (
+        np.sum(problem.score_term(problem.params, model_implied).residual ** 2)
+        for model_implied in (False, True)
+    )
+    if actual > 1.6 * implied:
+        warn(
+            f"y varies {actual / implied:.1f} times as much as the second stage implies, and the "
+            "paper's setting (cov_type='HC0', debias='mean') trusts the model. The interval is "
+            "too narrow. Use debias='auto', which is robust.",
+            SecondStageWarning,
+        )
+
+
+def check_draws(estimates: Estimates) -> None:
+    if estimates.inversion is None and len(estimates.debiased_errors) < _FEW_DRAWS:
+        warn(
+            f"The interval rests on {len(estimates.debiased_errors)} draws, too few to reach its "
+            "tails, so it hangs on the seed. Use 1,000 or more.",
+            SimulationWarning,
         )

@@ -6,8 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from .._columns.encoding import Encoder
 from .._columns.sample import Sample
 from .._first_stage.base import Settings, StageFit
+from .._numerics.basis import Basis
 from .._numerics.matrix import Array
 from .._numerics.parallel import stream
 from .._second_stage.choose import SecondStageSpec
@@ -20,7 +22,7 @@ from .linear_iv import infer_linear_iv
 from .reduced_form import Blocks, ReducedForm
 from .simulation import Simulator
 from .strength import first_stage_f, simulated_strength
-from .trust import check_independence
+from .trust import check_dispersion, check_independence
 
 DEBIAS_METHODS = ("auto", "mean", "median", "root", "labelled")
 
@@ -72,6 +74,11 @@ class TwoStages:
             inference = self._simulate(debias)
         if self.first.split_predictions and debias != "labelled":
             self._count_splits(inference.solution)
+        estimates = inference.solution.estimates
+        if self.first.is_backward and estimates.diagnostics.strength is not None:
+            # However significant, that is noise: a learner with any signal points the right way.
+            estimates.diagnostics.strength = -abs(estimates.diagnostics.strength)
+            estimates.strength = -np.inf if debias in ("auto", "root") else np.inf
         return inference
 
     def _linear_iv(self, debias: str) -> Inference:
@@ -112,10 +119,9 @@ class TwoStages:
         if first.projection is not None:
             generated = sample.generated[sample.first]
             diagnostics.first_stage_f = first_stage_f(first.projection, generated, covariance)
-        if isinstance(problem, IndexProblem):
-            strength = simulated_strength(
-                problem, last.draws, first.sampler.is_paired, self.settings
-            )
+        if (controls := self._controls(problem)) is not None:
+            paired = first.sampler.is_paired
+            strength = simulated_strength(problem.data, controls, last.draws, paired, self.settings)
             diagnostics.strength, solution.noise_share = strength
             estimates.strength = strength[0] if requested == "auto" else np.inf
         if labelled is not None:
@@ -132,11 +138,22 @@ class TwoStages:
             scores = problem.score_term(problem.params)
             check_independence(scores, residuals, problem.data.covariance)
         if model_implied:
+            check_dispersion(problem)
             method = "the paper's model-implied draws, which assume independent stages"
         return Inference(solution, problem, debias, method)
 
     def _data(self, prediction: Array) -> StageData:
         return StageData.of(self.sample, self.layout, prediction)
+
+    def _controls(self, problem: Problem) -> Basis | None:
+        """What the first stage's signal must go beyond, if that can be known."""
+        if isinstance(problem, IndexProblem):
+            return problem.basis.leading(problem.n_controls)
+        if not self.sample.roles.instruments:
+            return None
+        table = self.sample.table.take(self.sample.second)
+        encoder = Encoder(table, self.sample.roles.controls, intercept=True)
+        return Basis(encoder.transform(table), problem.data.weights)
 
     def _is_papers_setting(self, problem: Problem) -> bool:
         covariance = self.sample.covariance

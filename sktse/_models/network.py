@@ -16,7 +16,7 @@ MAX_EFFECT = 0.98
 
 def read_network(adjacency: Any, table: Table, groups: Array | None) -> Any:
     """The row-normalised G. A person with no friends has a row of zeros."""
-    if adjacency is None:
+    if adjacency is None or isinstance(adjacency, dict):
         raise ValueError("adjacency is required: a matrix, a list of matrices or an edge list.")
     n = table.n_rows
     people = pd.RangeIndex(n) if table.index is None else table.index
@@ -48,8 +48,15 @@ def read_network(adjacency: Any, table: Table, groups: Array | None) -> Any:
 
 def _from_matrix(matrix: Any, people: pd.Index) -> Any:
     if isinstance(matrix, pd.DataFrame):
-        if people.is_unique and all(people.isin(axis).all() for axis in matrix.axes):
-            matrix = matrix.loc[people, people]
+        labels, matrix = people.astype(str), matrix.rename(index=str, columns=str)
+        matching = [people.is_unique and labels.isin(axis).all() for axis in matrix.axes]
+        if all(matching):
+            matrix = matrix.loc[labels, labels]
+        elif any(m and not labels.equals(a) for m, a in zip(matching, matrix.axes, strict=True)):
+            raise ValueError(
+                "Only one of adjacency's axes is labelled by X's index, and in another order. "
+                "Label both its rows and its columns, or pass adjacency.to_numpy()."
+            )
         matrix = matrix.to_numpy()
     return sparse.csr_array(matrix, dtype=np.float64)
 

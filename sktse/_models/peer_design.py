@@ -47,6 +47,11 @@ class PeerDesign:
         prefixes = ["", "peer_", *(f"peer{power}_" for power in range(2, max_power + 1))]
         names = [prefix + name for prefix in prefixes[: max_power + 1] for name in self.names]
         check_size("first stage", len(y), names)
+        if len({PEER_EFFECT, *names}) <= len(names):
+            raise ValueError(
+                "A column of X clashes with a name that the model makes: 'peer_effect', or "
+                "'peer_' before another column's name. Rename the column 'effect' or 'peer_...'."
+            )
         powers = [self.covariates]
         for _ in range(max_power):
             powers.append(self.network @ powers[-1])

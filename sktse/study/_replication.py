@@ -58,10 +58,7 @@ def _measure(model: Results, data: Mapping[str, Any], level: float) -> dict[str,
     for name, value in truth.items():
         j = names.index(name)
         quantiles = [
-            SimulatedCDF(scale * errors[:, [j]], df[[j]])
-            .quantile(QUANTILES)[:, 0]
-            .round(6)
-            .tolist()
+            SimulatedCDF(scale * errors[:, [j]], df[[j]]).quantile(QUANTILES)[:, 0]
             for errors, df in (
                 (estimates.errors, estimates.df),
                 (estimates.debiased_errors, estimates.draw_df),
@@ -75,6 +72,9 @@ def _measure(model: Results, data: Mapping[str, Any], level: float) -> dict[str,
             "sd": float(estimates.errors[:, j].std(ddof=1)),
             "bounds": {method: ends[:, j].tolist() for method, ends in bounds.items()},
             "in_set": any(low <= float(value) <= high for low, high in sets[j]),
-            "quantiles": dict(zip(("simulated", "debiased"), quantiles, strict=True)),
+            "quantiles": {
+                method: [float(f"{q:.6g}") for q in values]
+                for method, values in zip(("simulated", "debiased"), quantiles, strict=True)
+            },
         }
     return out
