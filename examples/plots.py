@@ -27,7 +27,7 @@ replications, coverage = study.to_frame(), study.summary().loc["d", "coverage"]
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
 for ax, method, title in zip(
-    axes, ("normal", "debiased"), ("Two-stage least squares", "sktse"), strict=True
+    axes, ("normal", "debiased"), ("2SLS, normal interval", "sktse"), strict=True
 ):
     shown = replications[replications["method"] == method].head(50)
     colours = np.where(shown["covers"], "C0", "C3")

@@ -138,7 +138,6 @@ class Projection:
     controls: Encoder
     n_controls: int  # columns of the basis
     residuals: Array  # corrected for leverage
-    nests_controls: bool  # whether these are exactly the second stage's controls
 
 
 @dataclass

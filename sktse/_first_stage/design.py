@@ -31,7 +31,6 @@ class Design:
         intercept = fit_intercept and inputs.settings.intercept
         table, controls = inputs.table, inputs.controls
         self.controls = Encoder(table, controls, absorb=inputs.absorb, intercept=intercept)
-        self.nests_controls = intercept == inputs.settings.intercept
         self.adds_constant = fit_intercept and not self.controls.has_constant
         self.has_constant = fit_intercept or self.controls.has_constant
         self.expansions: list[Expansion] = []

@@ -67,9 +67,7 @@ def fit_projection(
         inputs.covariance,
         inputs.settings.n_draws,
     )
-    projection = Projection(
-        basis, leverage, design.controls, n_controls, adjusted, design.nests_controls
-    )
+    projection = Projection(basis, leverage, design.controls, n_controls, adjusted)
     return coefficients, StageFit(
         prediction, sampler, None if keep.all() else keep, own_pull, projection, [], dropped
     )

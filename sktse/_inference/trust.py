@@ -45,10 +45,10 @@ def check_strength(solution: Solution, level: float) -> None:
     left = solution.noise_share * np.abs(estimates.debiased - estimates.plug_in)
     if strength < _SAFE_STRENGTH or (left > 0.25 * estimates.debiased_errors.std(axis=0)).any():
         warn(
-            f"The first stage is weak: its strength is {strength:.2f}, and "
-            f"{min(solution.noise_share, 1):.0%} of its variation is noise. One correction step "
-            "leaves bias, so the interval may not cover. Use fewer instruments or a simpler "
-            "first stage; for linear IV, use debias='root'.",
+            f"The first stage is too noisy for one correction step: "
+            f"{min(solution.noise_share, 1):.0%} of its variation is noise, and its strength is "
+            f"{strength:.2f}. Bias remains, so the interval may not cover. Use fewer instruments "
+            "or a simpler first stage; for linear IV, use debias='root'.",
             WeakIdentificationWarning,
         )
 

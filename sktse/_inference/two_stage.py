@@ -51,8 +51,7 @@ class TwoStages:
             self.spec.is_least_squares
             and self.layout.plug_in == "prediction"
             and projection is not None
-            and projection.nests_controls
-            and not sample.roles.second_stage_only
+            and projection.controls.names == self.layout.encoder.names
             and bool((sample.first & sample.second).all())
         )
 

@@ -150,7 +150,7 @@ def _tests(found: Diagnostics) -> dict[str, str]:
         values = [f"{f:.4g}" if np.isfinite(f) else "not estimable" for f in found.first_stage_f]
         notes["First-stage F"] = f"{', '.join(values)} (robust)"
     if found.strength is not None:
-        notes["Strength"] = f"{found.strength:.3g} (weak near or below the critical value)"
+        notes["Strength"] = f"{found.strength:.3g} (under about 3 is weak)"
     if found.overid_pvalue is not None:
         notes["Over-identification"] = (
             f"chi2({found.overid_df:.3g}) = {found.overid_statistic:.4g}, "

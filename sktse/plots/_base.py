@@ -42,3 +42,8 @@ def finite_range(values: Array) -> tuple[float, float]:
     spread = np.ptp(finite) or max(abs(finite[0]), 1.0)
     margin = spread * (0.06 if np.isfinite(values).all() else 0.4)
     return finite.min() - margin, finite.max() + margin
+
+
+def add_legend(ax: Any) -> None:
+    """Above the axes, where it cannot hide a curve."""
+    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))

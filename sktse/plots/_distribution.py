@@ -10,7 +10,7 @@ from .._checks import check_choice
 from .._numerics.matrix import Array
 from .._report.results import final_model
 from ..study import StudyResult
-from ._base import Display, choose_term, plain
+from ._base import Display, add_legend, choose_term, plain
 
 
 def _grid(*samples: Array) -> Array:
@@ -69,7 +69,7 @@ class DistributionDisplay(Display):
         (self.normal_line_,) = ax.plot(grid, reference, "--", label="Normal, mean zero")
         ax.set_xlabel(f"√n (estimate − truth), for {plain(self.term)}")
         ax.set_ylabel("Probability" if kind == "cdf" else "Density")
-        ax.legend(frameon=False)
+        add_legend(ax)
         return self
 
 
@@ -113,5 +113,5 @@ class StudyDisplay(Display):
             label = f"{label} ({stats.wasserstein_distance(self.actual, sample):.3f})"
             self.lines_ += ax.plot(grid, _empirical_cdf(sample, grid), style, label=label)
         ax.set(xlabel=f"√n (estimate − truth), for {plain(self.term)}", ylabel="Probability")
-        ax.legend(frameon=False)
+        add_legend(ax)
         return self

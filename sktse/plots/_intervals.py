@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._report.results import final_model
-from ._base import Display, choose_term, finite_range, plain
+from ._base import Display, add_legend, choose_term, finite_range, plain
 
 
 class IntervalDisplay(Display):
@@ -63,5 +63,5 @@ class IntervalDisplay(Display):
             ax.axvline(0, color="0.8", linewidth=1, zorder=0)
         ax.set_yticks(rows, [plain(label) for label in frame.index])
         ax.set(xlim=limits, ylim=(len(rows) - 0.5, -0.5), xlabel=plain(self.xlabel))
-        ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+        add_legend(ax)
         return self

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._selection import first_stage_path
-from ._base import Display, choose_term, finite_range, plain
+from ._base import Display, add_legend, choose_term, finite_range, plain
 
 
 class PathDisplay(Display):
@@ -52,5 +52,5 @@ class PathDisplay(Display):
             ax.axvline(best, color="0.5", linestyle=":", label="Best first stage")
         ax.set_xticks(steps, [plain(value) for value in frame["value"]])
         ax.set(xlabel=plain(self.xlabel), ylabel=f"Coefficient of {plain(name)}", ylim=limits)
-        ax.legend(frameon=False)
+        add_legend(ax)
         return self
