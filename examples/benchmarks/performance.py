@@ -24,6 +24,7 @@ from sklearn.linear_model import LinearRegression, PoissonRegressor
 from sklearn.model_selection import cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
+from threadpoolctl import threadpool_limits
 
 from sktse import CopulaGarch, PeerEffects, SimulatedTwoStage, SplineBasis
 from sktse.datasets import make_design_b, make_design_c, make_design_d, make_school_network
@@ -53,8 +54,10 @@ def linear_iv():
     for n, k, target, repeats in ((2000, 179, "4", 20), (200_000, 100, "10", 3)):
         data = make_design_b(n, k, random_state=0)
         parts = data.y, np.ones(n), data.X["d"], data.X.iloc[:, 1:]
-        ours = fit_time(SimulatedTwoStage(), data.X, data.y, repeats)
-        theirs = seconds(lambda parts=parts: IV2SLS(*parts).fit(cov_type="robust"), repeats)
+        ours, theirs = np.inf, np.inf
+        for _ in range(repeats):  # in turns, so that both meet the machine in the same state
+            theirs = min(theirs, seconds(lambda p=parts: IV2SLS(*p).fit(cov_type="robust"), 1))
+            ours = min(ours, fit_time(SimulatedTwoStage(), data.X, data.y, 1))
         yield row(f"Design B, n = {n:,}, {k} instruments", "linearmodels", ours, theirs, target)
 
 
@@ -71,7 +74,9 @@ def poisson():
     ours, values = fit_time(DESIGN_C, data.X, data.y, 30), rng.standard_normal((2000, 1000))
     floor = seconds(lambda: [np.exp(values).size for _ in range(2)], 30)
     work = "Design C, n = 2,000"
-    yield row(work, "1,000 refits in scikit-learn", ours, seconds(bootstrap, 1), "100")
+    with threadpool_limits(1):  # on several threads, these small refits are many times slower
+        pair = fit_time(DESIGN_C, data.X, data.y, 30), seconds(bootstrap, 1)
+    yield row(work, "1,000 refits in scikit-learn, both on one thread", *pair, "100")
     yield row(work, "two `np.exp` passes", ours, floor, "at most 8", faster=False)
 
 

@@ -141,10 +141,10 @@ class Table:
 
     def numbers(self, columns: Sequence[int]) -> Iterator[Any]:
         """Numeric columns as float64 blocks, which are views of X where they can be."""
-        for column in columns:
-            if self.kind(column) != "number":
-                raise self.refuse(column)
-        positions = np.array([self._positions[j] for j in columns], dtype=int)
+        positions = np.array(self._positions, dtype=int)[list(columns)]
+        for j in np.flatnonzero(~self._is_plain[positions]).tolist():
+            if self.kind(columns[j]) != "number":
+                raise self.refuse(columns[j])
         for run in np.split(positions, np.flatnonzero(np.diff(positions) != 1) + 1):
             if len(run):
                 yield from map(self._subset, self._blocks(int(run[0]), int(run[-1]) + 1))

@@ -3,9 +3,9 @@
 from itertools import product
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
-from .._numerics.factor import generalised_eigenvectors, whitener
+from .._numerics.factor import generalised_eigenvectors
 from .._numerics.matrix import Array
 from .inversion import ScoreInversion
 from .reduced_form import Blocks, ReducedForm
@@ -104,8 +104,13 @@ class CorrectedScore:
 
 def robust_f(signal: Array, spread: Array) -> float:
     """b'S_bb⁻¹b / k, or NaN when there are too few clusters to invert S_bb."""
-    root, independent = whitener(spread)
-    return float(np.mean((root @ signal) ** 2)) if independent.all() else np.nan
+    try:
+        factor = np.linalg.cholesky(spread)
+    except np.linalg.LinAlgError:
+        return np.nan
+    if (np.diag(factor) ** 2 < 1e-9 * np.diag(spread)).any():
+        return np.nan
+    return float(np.mean(linalg.solve_triangular(factor, signal, lower=True) ** 2))
 
 
 def _trace(left: Array, right: Array) -> float:

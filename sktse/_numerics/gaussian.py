@@ -118,16 +118,14 @@ def _canonical_factor(
 
 def _sorted_cholesky(joint: Array) -> Array | None:
     """A cheaper way to the same end for many columns: order them by their correlations."""
-    scale = np.sqrt(np.abs(np.diag(joint))) + 1e-150
-    correlation = joint / scale
-    correlation /= scale[:, None]
-    order = np.argsort(np.einsum("ij,ij->i", correlation, correlation))
+    precision = 1 / (np.abs(np.diag(joint)) + 1e-300)
+    order = np.argsort(np.einsum("ij,ij,j->i", joint, joint, precision) * precision)
     try:
-        factor = np.linalg.cholesky(correlation[order][:, order])
+        factor = np.linalg.cholesky(joint[order].take(order, axis=1))
     except np.linalg.LinAlgError:
         return None
     factor *= np.copysign(1, factor[:, 0])  # so that a column's sign does not matter either
-    return factor[np.argsort(order)] * scale[:, None]
+    return factor[np.argsort(order)]
 
 
 def _multiplier_sums(

@@ -19,9 +19,9 @@ _MERGE_LIMIT = 2**21
 _CHUNK_VALUES = 2**17
 
 
-def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
+def row_chunks(n_rows: int, width: int, at_least: int = 256) -> Iterator[slice]:
     """Slices of rows whose values fit the cache."""
-    step = max(_CHUNK_VALUES // max(width, 1), 256)
+    step = max(_CHUNK_VALUES // max(width, 1), at_least)
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
 
@@ -234,7 +234,8 @@ def dense_gram(parts: Sequence[tuple[Matrix, Array]]) -> Array:
     """The Gram matrix of the dense columns of several matrices, each with its rows scaled."""
     blocks = [(block, scale) for matrix, scale in parts for block in matrix._dense]
     edges = np.cumsum([0, *(block.shape[1] for block, _ in blocks)])
-    chunks = list(row_chunks(len(blocks[0][0]), edges[-1]))
+    # Each chunk adds a square to the result, which a short chunk would not repay.
+    chunks = list(row_chunks(len(blocks[0][0]), edges[-1], at_least=512))
     widest = max((block for block, _ in blocks), key=np.size)
     buffer = np.empty(
         (chunks[0].stop, edges[-1]), order="F" if widest.strides[0] < widest.strides[1] else "C"

@@ -24,6 +24,7 @@ class SecondStageSpec:
 
     estimator: Any
     model: IndexModel | None
+    is_default: bool = False
 
     @classmethod
     def of(cls, second_stage: Any, absorbs: bool) -> "SecondStageSpec":
@@ -51,7 +52,7 @@ class SecondStageSpec:
                 f"{'C=np.inf' if is_classifier(estimator) else 'alpha=0'} to remove the penalty.",
                 SecondStageWarning,
             )
-        return cls(clone(estimator), model)
+        return cls(clone(estimator), model, second_stage is None)
 
     @property
     def has_intercept(self) -> bool:
@@ -72,14 +73,11 @@ class SecondStageSpec:
         """The user's estimator, holding the exact solution."""
         if isinstance(problem, CustomProblem):
             return problem.stage
-        # Its own solver would stop early, or misjudge badly scaled columns. So it is fitted on
-        # a placeholder, which checks its parameters and readies it to predict.
         estimator = clone(self.estimator)
-        with warnings.catch_warnings(), without_openmp():
-            warnings.simplefilter("ignore")
-            estimator.fit(np.zeros((2, len(coef))), [0, 1] if is_classifier(estimator) else [1, 1])
-        for name in ("rank_", "singular_", "n_iter_"):
-            vars(estimator).pop(name, None)
+        if self.is_default:
+            estimator.n_features_in_, estimator.coef_, estimator.intercept_ = len(coef), coef, 0.0
+        else:
+            _fit_placeholder(estimator, len(coef))
         estimator.coef_ = coef.reshape(np.shape(estimator.coef_)).copy()
         estimator.intercept_ = np.full(np.shape(estimator.intercept_), intercept)[()]
         return estimator
@@ -91,3 +89,15 @@ class SecondStageSpec:
         if self.model is None:
             return fitted.predict_at(params, custom_columns(layout, varying, fixed))
         return self.model.family.mean(Matrix.of(varying, fixed).dot(params))
+
+
+def _fit_placeholder(estimator: Any, width: int) -> None:
+    """Check the estimator's parameters and ready it to predict, without running its solver.
+
+    That would stop early, or misjudge badly scaled columns.
+    """
+    with warnings.catch_warnings(), without_openmp():
+        warnings.simplefilter("ignore")
+        estimator.fit(np.zeros((2, width)), [0, 1] if is_classifier(estimator) else [1, 1])
+    for name in ("rank_", "singular_", "n_iter_"):
+        vars(estimator).pop(name, None)
