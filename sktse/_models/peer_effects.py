@@ -137,6 +137,7 @@ class PeerEffects(Results, BaseEstimator):
         self._publish(model._estimates, self.confidence_level, facts)
         self.intercept_, self.debiased_intercept_ = model.intercept_, model.debiased_intercept_
         self.debias_ = model.debias_
+        self.first_stage_, self.second_stage_ = model.first_stage_, model.second_stage_
         self.social_multiplier_, self.social_multiplier_conf_int_ = multiplier[0], multiplier[1:]
         return design, outcome
 
