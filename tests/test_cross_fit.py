@@ -19,6 +19,7 @@ from sklearn.tree import DecisionTreeRegressor
 from sktse import (
     CrossFit,
     ExclusionWarning,
+    FirstStageWarning,
     SimulatedTwoStage,
     SplineBasis,
     WeakIdentificationWarning,
@@ -166,6 +167,12 @@ def test_a_backward_learner_gives_no_bounded_interval():
     with pytest.warns(WeakIdentificationWarning):
         fit = model(Spy()).fit(X.assign(z0=-X["z0"]), y)
     assert fit.confidence_set()["d0"] == [(-np.inf, np.inf)]
+
+
+def test_a_noisy_learner_warns_before_a_nonlinear_stage():
+    X, y = count_data(n_instruments=15)
+    with pytest.warns(FirstStageWarning, match="mostly noise"):
+        model(DecisionTreeRegressor(), POISSON, controls=[]).fit(X.drop(columns="w0"), y)
 
 
 def test_a_text_column_reaches_a_vectoriser():

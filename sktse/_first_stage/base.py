@@ -152,7 +152,7 @@ class StageFit:
     projection: Projection | None = None
     split_predictions: list[Array] = field(default_factory=list)
     dropped_columns: list[str] = field(default_factory=list)
-    is_backward: bool = False  # whether a learner's predictions run against the truth
+    calibration: float = 1.0  # the smallest slope of the truth on a cross-fitted prediction
 
 
 class Adapter(BaseEstimator):

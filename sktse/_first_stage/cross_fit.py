@@ -76,7 +76,8 @@ class CrossFit(BuiltInAdapter):
         extra = dict(zip(names, np.mean(predictions, axis=0).T, strict=False))
         self._coefficients, fitted = fit_projection(self._design, inputs, extra)
         self.calibration_ = np.diag(self._coefficients[-len(names) :])
-        fitted.is_backward = len(self._splits[0]) > 1 and bool((self.calibration_ < 0).any())
+        if not isinstance(self.estimator, FrozenEstimator):
+            fitted.calibration = self.calibration_.min()
         self.estimators_ = [m for split in self._splits for fold in split for m in fold.learners]
         if len(predictions) > 1:
             rows = slice(None) if fitted.keep is None else fitted.keep

@@ -108,6 +108,17 @@ def check_dispersion(problem: Problem) -> None:
         )
 
 
+def check_learner_noise(calibration: float) -> None:
+    """Under a nonlinear second stage, the part of the true mean that a learner misses is a bias."""
+    if 0 < calibration < 0.5:
+        warn(
+            f"The learner's held-out predictions are mostly noise (calibration slope "
+            f"{calibration:.2f}). What it misses biases a nonlinear second stage, so the interval "
+            "may not cover. Regularise the learner, or raise CrossFit's n_repeats.",
+            FirstStageWarning,
+        )
+
+
 def check_draws(estimates: Estimates) -> None:
     if estimates.inversion is None and len(estimates.debiased_errors) < _FEW_DRAWS:
         warn(

@@ -22,7 +22,7 @@ from .linear_iv import infer_linear_iv
 from .reduced_form import Blocks, ReducedForm
 from .simulation import Simulator
 from .strength import first_stage_f, simulated_strength
-from .trust import check_dispersion, check_independence
+from .trust import check_dispersion, check_independence, check_learner_noise
 
 DEBIAS_METHODS = ("auto", "mean", "median", "root", "labelled")
 
@@ -74,7 +74,7 @@ class TwoStages:
         if self.first.split_predictions and debias != "labelled":
             self._count_splits(inference.solution)
         estimates = inference.solution.estimates
-        if self.first.is_backward and estimates.diagnostics.strength is not None:
+        if self.first.calibration < 0 and estimates.diagnostics.strength is not None:
             # However significant, that is noise: a learner with any signal points the right way.
             estimates.diagnostics.strength = -abs(estimates.diagnostics.strength)
             estimates.strength = -np.inf if debias in ("auto", "root") else np.inf
@@ -131,6 +131,8 @@ class TwoStages:
             self._debias_by_labels(solution, problem, labelled)
             return Inference(solution, problem, requested, "predict, then debias by the labels")
 
+        if not (self.spec.model and self.spec.model.family.is_linear):
+            check_learner_noise(first.calibration)
         method = first.sampler.description
         if first.sampler.assumes_independence and self.layout.plug_in == "prediction":
             residuals = np.nan_to_num(problem.data.observed - problem.data.prediction)
