@@ -170,9 +170,10 @@ def test_a_backward_learner_gives_no_bounded_interval():
 
 
 def test_a_noisy_learner_warns_before_a_nonlinear_stage():
-    X, y = count_data(n_instruments=15)
+    X, y = count_data()
+    X["d0"] += 2 * np.random.default_rng(2).standard_normal(len(y))  # a full tree learns this too
     with pytest.warns(FirstStageWarning, match="mostly noise"):
-        model(DecisionTreeRegressor(), POISSON, controls=[]).fit(X.drop(columns="w0"), y)
+        model(DecisionTreeRegressor(), POISSON).fit(X, y)
 
 
 def test_a_text_column_reaches_a_vectoriser():
