@@ -77,6 +77,11 @@ def glm(run):
     for outcome, stage in stages.items():
         design = partial(designs.nonlinear, outcome=outcome, n=1000, labelled=0.3)
         yield from compare(run, outcome, design, second_stage=stage, missing="by_stage")
+    # Boosting's defaults overfit 240 training rows, and the logit feels it most.
+    model = SimulatedTwoStage(HistGradientBoostingRegressor(max_depth=3), stage, missing="by_stage")
+    study = run("cross-fit logit shallow boosting", design, model, 500, "logit Boosting")
+    found = {"CrossFit": brief(study), "Its width": describe(study)["Median width"]}
+    yield {"Design": "logit", "Learner": "Boosting, depth 3", **found}
 
 
 def controls(run):
