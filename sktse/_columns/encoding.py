@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._checks import MAX_COLUMNS, listing
+from .._numerics.basis import Basis
 from .._numerics.matrix import Array, Matrix
 from .._warnings import DataWarning, warn
 from .table import Table
@@ -109,6 +110,11 @@ class Encoder:
         hit = mapped >= skip
         parts = (np.ones(hit.sum()), mapped[hit] - skip, np.r_[0, np.cumsum(hit)])
         return sparse.csr_array(parts, shape=(table.n_rows, len(known) - skip))
+
+
+def control_basis(table: Table, controls: Sequence[int], weights: Array) -> Basis:
+    """Least squares on an intercept and the controls."""
+    return Basis(Encoder(table, controls, intercept=True).transform(table), weights)
 
 
 def check_size(stage: str, n_rows: int, names: Sequence[str]) -> None:

@@ -9,7 +9,7 @@ from sklearn.frozen import FrozenEstimator
 from .._checks import check_integer
 from .._columns.table import Table, take_rows
 from .._numerics.basis import Basis
-from .._numerics.matrix import Array
+from .._numerics.matrix import Array, Matrix
 from .._numerics.parallel import parallel_map
 from .base import BuiltInAdapter, StageFit, StageInput
 from .design import Design
@@ -115,7 +115,7 @@ class CrossFit(BuiltInAdapter):
             for k, fold in enumerate(split):
                 if len(rows := np.flatnonzero(keys % len(split) == k)):
                     total[rows] += fold.predict(take_rows(raw, rows), controls.take(rows))
-        return self._design.transform(table, total / len(self._splits)).dot(self._coefficients)
+        return Matrix.of(controls, total / len(self._splits)).dot(self._coefficients)
 
     def _takes_nan(self) -> bool:
         return takes_nan(self.estimator)

@@ -8,10 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._columns.encoding import Encoder
+from .._columns.encoding import Encoder, control_basis
 from .._columns.named import Named
 from .._columns.table import Table
-from .._numerics.basis import Basis
 from .._numerics.covariance import Term
 from .._numerics.matrix import Array, row_chunks
 from .._numerics.parallel import stream
@@ -162,8 +161,7 @@ def _own_pull(
         out[rows] = (slopes * influence[units[rows]]).sum(axis=2).T
     if net_of_controls:
         known, table = inputs.labelled, inputs.table.take(inputs.labelled)
-        controls = Encoder(table, inputs.controls, intercept=True).transform(table)
-        basis = Basis(controls, inputs.weights[known])
+        basis = control_basis(table, inputs.controls, inputs.weights[known])
         residuals = (inputs.target - predictor.at(params))[known]
         out -= LeastSquaresPull(basis, 0, residuals, inputs.covariance.take(known), known)(False)
     return out

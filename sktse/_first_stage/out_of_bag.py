@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .._columns.encoding import Encoder
-from .._numerics.basis import Basis
+from .._columns.encoding import control_basis
 from .._numerics.matrix import Array
 from .._warnings import FirstStageWarning, warn
 from .base import StageInput
@@ -18,8 +17,7 @@ class OutOfBag:
     def __init__(self, inputs: StageInput, prediction: Array) -> None:
         self._rows, self._names = inputs.labelled, inputs.target_names
         table = inputs.table.take(self._rows)
-        encoder = Encoder(table, inputs.controls, intercept=True)
-        self._controls = Basis(encoder.transform(table), np.ones(table.n_rows))
+        self._controls = control_basis(table, inputs.controls, np.ones(table.n_rows))
         self._target, self._fitted = inputs.target[self._rows], prediction[self._rows]
         self._signal = self._controls.residuals(self._fitted)
         self._total, self._times = np.zeros_like(self._target), np.zeros(len(self._target))

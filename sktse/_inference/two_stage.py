@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._columns.encoding import Encoder
+from .._columns.encoding import control_basis
 from .._columns.sample import Sample
 from .._first_stage.base import Settings, StageFit
 from .._numerics.basis import Basis
@@ -153,8 +153,7 @@ class TwoStages:
         if not self.sample.roles.instruments:
             return None
         table = self.sample.table.take(self.sample.second)
-        encoder = Encoder(table, self.sample.roles.controls, intercept=True)
-        return Basis(encoder.transform(table), problem.data.weights)
+        return control_basis(table, self.sample.roles.controls, problem.data.weights)
 
     def _is_papers_setting(self, problem: Problem) -> bool:
         covariance = self.sample.covariance
