@@ -1,9 +1,8 @@
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import POISSON, assert_same_fit, count_data, iv_data, model
+from helpers import POISSON, assert_same_fit, iv_data, model
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.metrics import r2_score
@@ -108,13 +107,3 @@ def test_search_over_knots_on_design_c():
     grid = {"first_stage__n_knots": [5, 11, 21, 41, 81]}
     search = GridSearchCV(estimator, grid, error_score="raise").fit(data.X, data.y)
     assert search.best_params_["first_stage__n_knots"] in (21, 41)
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-def test_models_pickled_by_release_0_1_still_work():
-    stored = pickle.loads((Path(__file__).with_name("stored") / "models-0.1.pickle").read_bytes())
-    for fit, interval, predictions in stored.values():
-        assert_allclose(fit.conf_int(0.9), interval)
-        assert_allclose(fit.predict(count_data(60)[0][:3]), predictions)
-        assert fit.cdf_(0.0).shape == fit.coef_.shape
-        assert "d0" in str(fit.summary())

@@ -1,0 +1,84 @@
+"""What earlier releases stored still opens, and their seeded results still hold."""
+
+import gzip
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import stored_cases
+from helpers import count_data
+from numpy.testing import assert_allclose
+
+import sktse
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+STORED = Path(__file__).with_name("stored")
+SAMPLES = {
+    path.stem: pickle.loads(gzip.decompress(path.read_bytes()))
+    for path in sorted(STORED.glob("pickles-*.gz"))
+}
+RELEASE_0_1 = SAMPLES["pickles-0.1"]["models"]
+CASES = stored_cases.make_cases()
+
+
+def assert_reports(found, recorded, rtol=1e-6):
+    for key, value in recorded.items():
+        if isinstance(value, str):
+            assert found[key] == value, key
+        else:
+            assert_allclose(found[key], value, rtol, rtol / 100, err_msg=key)
+
+
+@pytest.mark.parametrize(
+    ("sample", "name"), [(sample, name) for sample in SAMPLES for name in SAMPLES[sample]["models"]]
+)
+def test_a_stored_model_reports_what_it_did(sample, name):
+    stored = SAMPLES[sample]["models"][name]
+    recorded = {key: value for key, value in stored["results"].items() if key != "warnings"}
+    new_rows = CASES[name][2] if name in CASES else None
+    model = pickle.loads(stored["fitted"])
+    assert_reports(stored_cases.report(model, new_rows), recorded, 1e-10)
+    assert_reports(
+        stored_cases.report(pickle.loads(pickle.dumps(model)), new_rows), recorded, 1e-10
+    )
+
+
+@pytest.mark.parametrize("state", ["unfitted", "fitted"])
+@pytest.mark.parametrize("name", CASES)
+def test_a_refit_gives_the_recorded_results(name, state):
+    model = pickle.loads(RELEASE_0_1[name][state])
+    assert_reports(
+        stored_cases.fit_and_report(model, *CASES[name][1:]), RELEASE_0_1[name]["results"]
+    )
+
+
+@pytest.mark.parametrize("kind", ["joint", "independent"])
+def test_stages_fitted_elsewhere_give_the_recorded_results(kind):
+    found = stored_cases.report(stored_cases.fitted_elsewhere(kind == "joint"))
+    assert_reports(found, RELEASE_0_1[f"external, {kind}"]["results"])
+
+
+@pytest.mark.parametrize("sample", SAMPLES)
+def test_other_stored_objects_open(sample):
+    found = pickle.loads(SAMPLES[sample]["others"])
+    recorded = SAMPLES[sample]["models"]["default"]["results"]
+    assert str(found["summary"]) == recorded["summary"]
+    assert_allclose(found["cdf"]([-1.0, 2.0]), recorded["cdf"])
+    assert found["diagnostics"].strength == recorded["strength"]
+    assert isinstance(found["wald"], sktse.WaldTest)
+    assert found["search"].score(*CASES["default"][1][:2]) > 0.5
+    assert found["study"].summary().shape[0] == 3
+    assert_allclose(found["display"].frame["coef"][:2], recorded["coef_"])
+    for name, value in found["public names"].items():
+        modules = sktse, sktse.datasets, sktse.plots, sktse.study
+        assert any(getattr(module, name, None) is value for module in modules)
+
+
+def test_the_first_stored_sample_opens():
+    for fit, interval, rows in pickle.loads((STORED / "models-0.1.pickle").read_bytes()).values():
+        assert_allclose(fit.conf_int(0.9), interval)
+        assert_allclose(fit.predict(count_data(60)[0][:3]), rows)
+        assert fit.cdf_(0.0).shape == np.shape(fit.coef_)
+        assert "d0" in str(fit.summary())
