@@ -5,25 +5,22 @@ The public API is what this module, `sktse.datasets`, `sktse.plots` and `sktse.s
 
 from . import datasets, plots, study
 from ._external import TwoStageResult, simulate_inference
-from ._first_stage.bootstrap import Bootstrap
-from ._first_stage.cross_fit import CrossFit
-from ._first_stage.custom import FirstStage
-from ._first_stage.glm import GLMSandwich
-from ._first_stage.ols import OLSSandwich
-from ._first_stage.posterior import Posterior
-from ._first_stage.spline import SplineBasis
-from ._inference.distribution import SimulatedCDF
-from ._inference.estimates import Diagnostics
-from ._models.copula_garch import CopulaGarch
-from ._models.peer_effects import PeerEffects
-from ._report.results import WaldTest
-from ._report.summary import Summary
-from ._second_stage.custom import SecondStage
-from ._second_stage.gmm import GMM
-from ._second_stage.m_estimator import MEstimator
-from ._second_stage.minimum_distance import MinimumDistance
-from ._second_stage.probit import Probit
+from ._first_stage import (
+    Bootstrap,
+    CrossFit,
+    FirstStage,
+    GLMSandwich,
+    OLSSandwich,
+    Posterior,
+    SplineBasis,
+)
+from ._inference import Diagnostics, SimulatedCDF
+from ._models import CopulaGarch, PeerEffects
+from ._plug_ins import PlugIn
+from ._report import Summary, WaldTest
+from ._second_stage import GMM, MEstimator, MinimumDistance, Probit, SecondStage
 from ._selection import first_stage_path, first_stage_score
+from ._storage import publish, restore_old_paths
 from ._two_stage import SimulatedTwoStage
 from ._warnings import (
     DataWarning,
@@ -54,6 +51,7 @@ __all__ = [
     "MinimumDistance",
     "OLSSandwich",
     "PeerEffects",
+    "PlugIn",
     "Posterior",
     "Probit",
     "SecondStage",
@@ -74,3 +72,5 @@ __all__ = [
     "simulate_inference",
     "study",
 ]
+publish(globals())
+restore_old_paths()

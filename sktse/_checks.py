@@ -1,5 +1,6 @@
 """Checks of parameter values, the size limits, and the wording that messages share."""
 
+import re
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -38,3 +39,9 @@ def listing(names: Sequence[Any], limit: int = 6) -> str:
     """Quote a few names for a message, and count the rest."""
     shown = ", ".join(repr(str(name)) for name in names[:limit])
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"
+
+
+def describe(estimator: Any) -> str:
+    """An estimator's repr on one line, with functions by name."""
+    text = re.sub(r"<function (?:\S+\.)?(\S+) at 0x\w+>", r"\1", estimator.__repr__(N_CHAR_MAX=200))
+    return " ".join(text.split())

@@ -8,18 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ._checks import MAX_DRAWS, check_choice, check_integer, check_level
-from ._columns.named import Named
-from ._columns.parsing import factorize
-from ._first_stage.base import Sampler, Settings, StageFit
-from ._first_stage.custom import checked_shape
-from ._first_stage.samplers import IndependentSampler, InfluenceSampler, whole_parameters
-from ._inference import trust
-from ._inference.simulation import Simulator
-from ._numerics.covariance import Covariance, Term, read_covariance
-from ._numerics.matrix import Array
-from ._numerics.parallel import root_seed
-from ._report.results import Results
-from ._second_stage.external import ExternalProblem, ScoreFunction
+from ._columns import Named, factorize
+from ._dependence import Term, read_dependence
+from ._first_stage import IndependentSampler, InfluenceSampler, Sampler, StageFit, checked_shape
+from ._inference import Simulator
+from ._numerics import Settings, root_seed
+from ._report import Results
+from ._second_stage import ExternalProblem, ScoreFunction, WholeParameters
 
 
 class TwoStageResult(Results):
@@ -101,49 +96,32 @@ def simulate_inference(
         draws = np.array(draws, dtype=float).reshape(len(draws), -1)
     gamma = draws.mean(axis=0) if estimate is None else np.array(estimate, dtype=float).ravel()
     n_rows = len(np.atleast_1d(score(Named.of(params, labels), gamma)))
-    covariance = read_covariance(
-        cov_type, hac_kernel, hac_bandwidth, clustered=clusters is not None
-    )
-    covariance = _with_clusters(covariance, clusters, n_rows)
-
-    term, sampler = _first_stage(gamma, draws, influence, n_rows, covariance, n_draws)
-    problem = ExternalProblem(score, hessian, params, labels, gamma, term, n_rows, covariance)
-    settings = Settings(n_draws=n_draws, seed=root_seed(random_state), n_jobs=n_jobs)
-    first, rows = StageFit(problem.prediction, sampler), np.ones(n_rows, dtype=bool)
-    estimates = Simulator(problem, first, rows, covariance, settings).solve(debias)[0].estimates
-    estimates.diagnostics.n_rows_second_stage = n_rows
-    trust.check_draws(estimates)
-    trust.check_clusters(estimates, covariance.n_clusters)
-    facts = {
-        "Inference": sampler.description,
-        "Covariance": covariance.describe(n_rows),
-        "Debiasing": debias,
-    }
-    result = TwoStageResult()
-    result._publish(estimates, confidence_level, facts)
-    return result
-
-
-def _with_clusters(covariance: Covariance, clusters: Any, n_rows: int) -> Covariance:
-    if clusters is None:
-        return covariance
-    codes, levels = factorize(pd.Series(clusters))
-    if len(codes) != n_rows or codes.min() < 0 or len(levels) < 3:
+    groups = None if clusters is None else ("clusters", factorize(pd.Series(clusters))[0])
+    if groups is not None and (len(groups[1]) != n_rows or groups[1].min() < 0):
         raise ValueError(
-            f"clusters must give each of the {n_rows} rows a label, with none missing, and have "
-            "at least 3 clusters."
+            f"clusters must give each of the {n_rows} rows a label, with none missing."
         )
-    return replace(covariance, clusters=codes)
+    dependence = read_dependence(cov_type, hac_kernel, hac_bandwidth, groups)
+    dependence.check_size()
 
-
-def _first_stage(
-    gamma: Array, draws: Any, influence: Any, n_rows: int, covariance: Covariance, n_draws: int
-) -> tuple[Term | None, Sampler]:
+    sampler: Sampler
     if influence is None:
-        draws = checked_shape("draws", draws, (max(len(draws), 2), len(gamma)))
-        return None, IndependentSampler(whole_parameters, draws.T, covariance)
-    influence = np.reshape(np.asarray(influence), (len(influence), -1))
-    term = Term.of(checked_shape("influence", influence, (n_rows, len(gamma))))
-    return term, InfluenceSampler(
-        whole_parameters, gamma, [term], [np.asarray], covariance, n_draws
-    )
+        term, draws = None, checked_shape("draws", draws, (max(len(draws), 2), len(gamma)))
+        sampler = IndependentSampler(WholeParameters(), draws.T, dependence)
+    else:
+        influence = np.reshape(np.asarray(influence), (len(influence), -1))
+        term = Term.of(checked_shape("influence", influence, (n_rows, len(gamma))))
+        sampler = InfluenceSampler(WholeParameters(), gamma, [(term, np.asarray)], dependence)
+    problem = ExternalProblem(
+        score=score, given_hessian=hessian, params=params, names=labels, gamma=gamma,
+        influence=term, n_rows=n_rows, dependence=dependence,
+    )  # fmt: skip
+    settings = Settings(n_draws, root_seed(random_state), n_jobs)
+    first, rows = StageFit(problem.prediction, sampler), np.ones(n_rows, dtype=bool)
+    solution = Simulator(problem, first, rows, settings).solve(debias)[0]
+    solution = replace(solution, findings=solution.findings | {"n_rows_second_stage": n_rows})
+    covariance = dependence.describe(n_rows)
+    facts = {"Inference": solution.method, "Covariance": covariance, "Debiasing": debias}
+    result = TwoStageResult()
+    result._publish(solution, dependence, confidence_level, facts)
+    return result

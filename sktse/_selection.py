@@ -11,8 +11,8 @@ from sklearn.metrics import r2_score
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import Pipeline
 
-from ._numerics.parallel import parallel_map
-from ._report.results import Results, final_model
+from ._numerics import parallel_map
+from ._report import Results, final_model
 
 
 def first_stage_score(estimator: Any, X: Any, y: Any = None) -> float:
@@ -38,7 +38,7 @@ def first_stage_score(estimator: Any, X: Any, y: Any = None) -> float:
         estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator.best_estimator_
     model = final_model(estimator)
     table = model._table(X)
-    observed = model._predictor.generated.dense(table)
+    observed = model._predictor.layout.generated.dense(table)
     predicted = model._predictor.first_stage_values(table)
     rows = ~np.isnan(observed + predicted).any(axis=1)
     return float(r2_score(observed[rows], predicted[rows]))
@@ -85,17 +85,16 @@ def first_stage_path(
     values = list(param_range)
     if not values:
         raise ValueError("param_range is empty. Give the values to try.")
-    work = partial(_fit_at, estimator, X, y, param_name, cv)
+    work = partial(_fit_at, estimator, X, y, name=param_name, cv=cv)
     frames = parallel_map(work, values, n_jobs, progress="Path" if verbose else None)
     return pd.concat(list(frames), ignore_index=True)
 
 
-def _fit_at(estimator: Any, X: Any, y: Any, name: str, cv: Any, value: Any) -> pd.DataFrame:
+def _fit_at(estimator: Any, X: Any, y: Any, value: Any, *, name: str, cv: Any) -> pd.DataFrame:
     candidate = clone(estimator).set_params(**{name: clone(value, safe=False)})
     frame = final_model(clone(candidate).fit(X, y)).summary().to_frame().reset_index()
-    frame.insert(
-        0, "value", pd.Series([value] * len(frame), dtype=object if value is None else None)
-    )
+    values = pd.Series([value] * len(frame), dtype=object if value is None else None)
+    frame.insert(0, "value", values)
     if cv is not None:
         frame["score"] = cross_val_score(candidate, X, y, cv=cv, scoring=first_stage_score).mean()
     return frame

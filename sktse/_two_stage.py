@@ -4,33 +4,28 @@ from typing import Any, Self
 
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
 from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_is_fitted
 
-from ._checks import MAX_DRAWS, check_choice, check_integer, check_level
-from ._columns.encoding import report_redundant
-from ._columns.features import check_features, fitting
-from ._columns.parsing import as_vector
-from ._columns.roles import resolve_roles
-from ._columns.sample import MISSING_MODES, Sample, build_sample, read_weights, report_exact_rows
-from ._columns.table import Table
-from ._first_stage.base import Settings, StageInput
-from ._first_stage.choose import as_adapter
-from ._inference import trust
-from ._inference.two_stage import DEBIAS_METHODS, TwoStages
-from ._numerics.covariance import Covariance, read_covariance
-from ._numerics.matrix import Array
-from ._numerics.parallel import root_seed
-from ._prediction import Predictor
-from ._report.results import Results
-from ._report.summary import describe
-from ._second_stage.absorbed import without_uninformative_levels
-from ._second_stage.choose import SecondStageSpec
-from ._second_stage.layout import PLUG_INS, Layout
+from ._checks import MAX_DRAWS, check_choice, check_integer, check_level, describe
+from ._columns import (
+    Columns,
+    Table,
+    as_vector,
+    check_features,
+    fit_method,
+    read_weights,
+    resolve_roles,
+)
+from ._dependence import read_dependence
+from ._inference import DEBIAS_METHODS, infer
+from ._numerics import Array, Settings, root_seed
+from ._pipeline import Model, StagedEstimator, settle_rows
+from ._plug_ins import PlugIn, as_plug_in
+from ._second_stage import as_second_stage
 
 _ROLES = ("generated", "instruments", "controls", "second_stage_only", "absorb", "clusters")
 
 
-class SimulatedTwoStage(Results, MetaEstimatorMixin, RegressorMixin, BaseEstimator):
+class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     """A two-stage estimator whose interval counts the first stage's noise and bias.
 
     The first stage predicts the `generated` columns of X, and the second models y with the result
@@ -60,7 +55,7 @@ class SimulatedTwoStage(Results, MetaEstimatorMixin, RegressorMixin, BaseEstimat
         Columns of both stages.
     second_stage_only : column or list of columns, default=None
         Columns of the second stage only.
-    plug_in : {"prediction", "residual", "mills"}, default="prediction"
+    plug_in : {"prediction", "residual", "mills"} or PlugIn, default="prediction"
         What enters the second stage: the prediction; the observed column and its residual (a
         control function); or the inverse Mills ratio of a selection indicator (Heckman), in which
         case y is needed in the selected rows only.
@@ -97,7 +92,7 @@ class SimulatedTwoStage(Results, MetaEstimatorMixin, RegressorMixin, BaseEstimat
     ----------
     coef_, intercept_ : ndarray, float
         The plug-in estimate: the generated columns, the second stage's other columns in X's order,
-        then added terms. For a `SecondStage`, `coef_` holds all its parameters.
+        then added terms. Without a GLM's index, `coef_` holds all its parameters.
     coef_names_ : ndarray of str
         A name for each entry of `coef_`. Added terms are `<column>_residual` and `inverse_mills`.
     debiased_coef_, debiased_intercept_ : ndarray, float
@@ -132,15 +127,15 @@ class SimulatedTwoStage(Results, MetaEstimatorMixin, RegressorMixin, BaseEstimat
         second_stage: Any = None,
         n_draws: int = 1000,
         *,
-        generated: Any = 0,
-        instruments: Any = None,
-        controls: Any = None,
-        second_stage_only: Any = None,
-        plug_in: str = "prediction",
+        generated: Columns = 0,
+        instruments: Columns = None,
+        controls: Columns = None,
+        second_stage_only: Columns = None,
+        plug_in: str | PlugIn = "prediction",
         debias: str = "auto",
         cov_type: str = "HC2",
-        clusters: Any = None,
-        absorb: Any = None,
+        clusters: Columns = None,
+        absorb: Columns = None,
         missing: str = "raise",
         confidence_level: float = 0.95,
         hac_kernel: str = "quadratic_spectral",
@@ -169,6 +164,7 @@ class SimulatedTwoStage(Results, MetaEstimatorMixin, RegressorMixin, BaseEstimat
         self.random_state = random_state
         self.verbose = verbose
 
+    @fit_method
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit both stages, and simulate.
 
@@ -181,66 +177,32 @@ class SimulatedTwoStage(Results, MetaEstimatorMixin, RegressorMixin, BaseEstimat
         sample_weight : array-like of shape (n_rows,), default=None
             Sampling or precision weights for both stages, not counts of repeated rows.
         """
-        with fitting(self):
-            self._fit(X, y, sample_weight)
-        return self
-
-    def _fit(self, X: Any, y: Any, sample_weight: Any, noise: Any = None) -> None:
-        covariance = self._check_parameters()
-        adapter = as_adapter(self.first_stage, self.plug_in)
-        spec = SecondStageSpec.of(self.second_stage, absorbs=self.absorb is not None)
-        table = Table.of(X)
-        check_features(self, table, reset=True)
-        roles = resolve_roles(table, {role: getattr(self, role) for role in _ROLES})
-        sample = build_sample(
-            table, roles, y, sample_weight, covariance,
-            missing=self.missing, plug_in=self.plug_in,
-            learner_takes_nan=adapter._takes_nan(), needs_labels=adapter._needs_labels(),
-        )  # fmt: skip
-        sample = without_uninformative_levels(sample, spec.model)
-        seed = root_seed(self.random_state)
-        settings = Settings(spec.has_intercept, self.n_draws, seed, self.n_jobs, self.verbose)
-        layout = Layout(sample, self.plug_in, spec.has_intercept)
-
-        first = adapter._fit_stage(StageInput.of(sample, settings))
-        n_exact = 0 if first.keep is None else int((~first.keep).sum())
-        sample = sample if first.keep is None else sample.take(first.keep)
-        inference = TwoStages(sample, first, spec, layout, settings, noise).infer(self.debias)
-        solution, estimates = inference.solution, inference.solution.estimates
-        _record_rows(estimates.diagnostics, sample, n_exact, first.dropped_columns)
-
-        trust.check_strength(solution, self.confidence_level)
-        trust.check_draws(estimates)
-        trust.check_clusters(estimates, sample.fewest_clusters)
-        if inference.debias != "labelled":
-            trust.check_exclusion(estimates)
-        facts = {
-            "First stage": describe(adapter),
-            "Second stage": f"{describe(spec.estimator)}, on the {_PLUGGED[self.plug_in]}",
-            "Inference": inference.method,
-            "Covariance": sample.covariance.describe(len(sample.y)),
-            "Debiasing": inference.debias,
-        }
-        self._publish(estimates, self.confidence_level, facts)
-        if layout.intercept is not None:  # beside absorbed effects it gets no inference
-            self.intercept_ = float(solution.plug_in[layout.intercept])
-            self.debiased_intercept_ = float(solution.debiased[layout.intercept])
-        self.debias_ = inference.debias
-        self.first_stage_ = adapter
-        self.second_stage_ = spec.fitted(inference.problem, self.coef_, self.intercept_)
-        self._predictor = Predictor(
-            roles, sample.generated_encoder, adapter, spec, self.second_stage_, layout,
-            solution.plug_in, solution.debiased, self.missing,
-        )  # fmt: skip
-
-    def _check_parameters(self) -> Covariance:
         check_integer("n_draws", self.n_draws, 2, MAX_DRAWS)
-        check_choice("plug_in", self.plug_in, PLUG_INS)
         check_choice("debias", self.debias, DEBIAS_METHODS)
-        check_choice("missing", self.missing, MISSING_MODES)
+        check_choice("missing", self.missing, ("raise", "drop", "by_stage"))
         check_level("confidence_level", self.confidence_level)
-        clustered = self.clusters is not None
-        return read_covariance(self.cov_type, self.hac_kernel, self.hac_bandwidth, clustered)
+        plug_in, table = as_plug_in(self.plug_in), Table.of(X)
+        first_stage = plug_in._first_stage(self.first_stage)
+        second_stage = as_second_stage(self.second_stage, absorbs=self.absorb is not None)
+        check_features(self, table, reset=True)
+        requested = {role: getattr(self, role) for role in _ROLES}
+        roles = resolve_roles(table, requested | {"plug_in": plug_in.extra_columns})
+        clusters = [
+            (f"clusters={table.names[j]!r}", table.categories(j)[0]) for j in roles.clusters
+        ]
+        dependence = read_dependence(self.cov_type, self.hac_kernel, self.hac_bandwidth, *clusters)
+        model = Model(first_stage, plug_in, second_stage, dependence)
+
+        sample = settle_rows(table, roles, y, sample_weight, model=model, missing=self.missing)
+        settings = Settings(self.n_draws, root_seed(self.random_state), self.n_jobs, self.verbose)
+        stages = model.fit_first_stage(sample, settings)
+        solution = infer(stages, self.debias)
+        second = f"{describe(second_stage)}, on the {plug_in._describe()}"
+        self._conclude(
+            stages, solution, {"First stage": describe(first_stage), "Second stage": second}
+        )
+        self._keep_stages(model, stages, solution, self.missing)
+        return self
 
     def predict(self, X: Any) -> Array:
         """The mean of y through both stages, at the plug-in estimate.
@@ -268,27 +230,9 @@ class SimulatedTwoStage(Results, MetaEstimatorMixin, RegressorMixin, BaseEstimat
         weights = read_weights(sample_weight, table)[rows]
         return float(r2_score(outcome[rows], predicted[rows], sample_weight=weights))
 
-    def _table(self, X: Any) -> Table:
-        check_is_fitted(self, "coef_")
-        table = Table.of(X)
-        check_features(self, table, reset=False)
-        return table
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.input_tags.allow_nan = self.missing != "raise"
         tags.regressor_tags.poor_score = True  # it predicts from the instruments alone
         return tags
-
-
-_PLUGGED = {"prediction": "prediction", "residual": "residual", "mills": "inverse Mills ratio"}
-
-
-def _record_rows(diagnostics: Any, sample: Sample, n_exact: int, dropped: list[str]) -> None:
-    diagnostics.n_rows_first_stage = int(sample.first.sum())
-    diagnostics.n_rows_second_stage = int(sample.second.sum())
-    diagnostics.n_leverage_one = n_exact
-    diagnostics.dropped_columns = list(dict.fromkeys(dropped + diagnostics.dropped_columns))
-    report_exact_rows(n_exact)
-    report_redundant(diagnostics.dropped_columns)

@@ -8,8 +8,8 @@ from scipy import stats
 from statsmodels.distributions.copula.api import ClaytonCopula
 
 from sktse import CopulaGarch, FirstStageWarning
-from sktse._models import clayton, student
-from sktse._models.garch import Margin, likelihood, log_uniforms, natural
+from sktse._models.copula import clayton, student
+from sktse._models.copula.garch import Margin, likelihood, log_uniforms, natural
 from sktse.datasets import make_design_d
 
 
@@ -79,7 +79,7 @@ def test_vectorised_transforms_match_the_literal_recursion(returns):
     found = log_uniforms(free, returns.to_numpy())
     for j, s in np.ndindex(2, 5):
         expected = literal_margin(natural(free[:, j, s]), returns.iloc[:, j])[1]
-        assert_allclose(found[j, :, s], np.log(expected), atol=2e-6)
+        assert_allclose(found[j][:, s], np.log(expected), atol=2e-6)
 
 
 def test_tails_cannot_overflow():
@@ -87,10 +87,10 @@ def test_tails_cannot_overflow():
         stats.norm.logcdf(-60), rel=1e-5
     )
     log_u = -np.random.default_rng(0).exponential(300, (40, 10))
-    assert np.isfinite(clayton.row_scores(np.log(50), log_u)).all()
+    assert np.isfinite(clayton.clayton_scores(np.log(50), log_u)).all()
     u = np.random.default_rng(0).uniform(size=(20, 3))
     up, down = (ClaytonCopula(2 * np.exp(h), 3).logpdf(u) for h in (1e-6, -1e-6))
-    assert_allclose(clayton.row_scores(np.log(2), np.log(u.T)), (up - down) / 2e-6, atol=1e-6)
+    assert_allclose(clayton.clayton_scores(np.log(2), np.log(u.T)), (up - down) / 2e-6, atol=1e-6)
 
 
 def test_units_and_workers_do_not_matter(returns, fit):

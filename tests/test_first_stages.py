@@ -36,7 +36,7 @@ from sktse import (
     Probit,
     SplineBasis,
 )
-from sktse._first_stage.choose import as_adapter
+from sktse._first_stage import as_first_stage
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ from sktse._first_stage.choose import as_adapter
     ],
 )
 def test_bare_estimators_get_a_valid_adapter(estimator, adapter):
-    assert type(as_adapter(estimator, "prediction")) is adapter
+    assert type(as_first_stage(estimator)) is adapter
 
 
 @pytest.mark.parametrize("transformer", [PolynomialFeatures(), PCA(2)])

@@ -121,6 +121,11 @@ def test_column_names_stay_text(tmp_path):
         subprocess.run(["pdflatex", "-halt-on-error", "table.tex"], cwd=tmp_path, check=True)
 
 
+def test_results_are_frozen(fit):
+    with pytest.raises(AttributeError):
+        fit.diagnostics_.strength = 100
+
+
 def test_results_need_a_fit():
     with pytest.raises(NotFittedError):
         model().summary()

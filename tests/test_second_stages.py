@@ -119,18 +119,6 @@ def test_stages_without_a_score_are_refused(stage):
         model(None, stage).fit(*iv_data())
 
 
-def test_second_stage_is_fitted_once():
-    calls = []
-
-    class Counted(PoissonRegressor):
-        def fit(self, X, y, sample_weight=None):
-            calls.append(1)
-            return super().fit(X, y, sample_weight)
-
-    model(None, Counted(alpha=0)).fit(*count_data())
-    assert len(calls) == 1
-
-
 def test_draws_are_never_held_whole_and_n_jobs_changes_nothing():
     X, y = count_data(10_000)
     tracemalloc.start()

@@ -2,6 +2,10 @@
 
 import gzip
 import pickle
+import pickletools
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -82,3 +86,33 @@ def test_the_first_stored_sample_opens():
         assert_allclose(fit.predict(count_data(60)[0][:3]), rows)
         assert fit.cdf_(0.0).shape == np.shape(fit.coef_)
         assert "d0" in str(fit.summary())
+
+
+@pytest.mark.parametrize("name", [*RELEASE_0_1, "others"])
+def test_a_pickle_has_a_version_and_no_private_name(name):
+    old = SAMPLES["pickles-0.1"]["others"] if name == "others" else RELEASE_0_1[name]["fitted"]
+    objects = [pickle.loads(old)]
+    if name in CASES:
+        objects.append(pickle.loads(old))
+        stored_cases.fit_and_report(objects[1], *CASES[name][1:])
+    texts = {
+        text for _, text, _ in pickletools.genops(pickle.dumps(objects)) if isinstance(text, str)
+    }
+    assert "sktse_format" in texts
+    assert not [text for text in texts if re.match(r"sktse\.(\w+\.)*_", text)]
+    assert not texts & {"_estimates", "_predictor", "_stage_model", "_scales", "_records", "_frame"}
+
+
+def test_a_newer_format_is_refused():
+    state = sktse.OLSSandwich().__getstate__() | {"sktse_format": 99}
+    with pytest.raises(ValueError, match="format 99, which needs a newer sktse"):
+        sktse.OLSSandwich().__setstate__(state)
+
+
+def test_release_0_1_opens_before_sktse_is_imported():
+    script = "import pickle, sys; print(pickle.loads(sys.stdin.buffer.read()).summary())"
+    stored = RELEASE_0_1["cross-fit, repeated"]
+    done = subprocess.run(
+        [sys.executable, "-c", script], input=stored["fitted"], capture_output=True, check=True
+    )
+    assert done.stdout.decode().strip() == stored["results"]["summary"]

@@ -1,20 +1,26 @@
 """Columns to a design matrix: numbers as they are, categories as sparse indicators."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from itertools import groupby
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from .._checks import MAX_COLUMNS, listing
-from .._numerics.basis import Basis
-from .._numerics.matrix import Array, Matrix
+from .._numerics import Array, Matrix
+from .._solvers import Solver, least_squares
+from .._storage import record
 from .._warnings import DataWarning, warn
 from .table import Table
 
+_MAX_LEVELS_A_ROW = 0.9
 
+
+@record("encoder")
+@dataclass(frozen=True)
 class Encoder:
     """The design [intercept, absorbed effects, columns], learnt from some rows.
 
@@ -22,8 +28,17 @@ class Encoder:
     by an earlier category, or elsewhere in the model (`has_constant`).
     """
 
-    def __init__(
-        self,
+    names: list[str]
+    columns: list[int] = field(default_factory=list)
+    levels: dict[int, tuple[pd.Index, int]] = field(default_factory=dict)  # and how many to skip
+    intercept: bool = False
+    has_constant: bool = False
+    n_leading: int = 0  # the intercept's and the absorbed effects' columns
+    absorbs: bool = False
+
+    @classmethod
+    def learn(
+        cls,
         table: Table,
         columns: Sequence[int],
         *,
@@ -31,50 +46,32 @@ class Encoder:
         intercept: bool = False,
         has_constant: bool = False,
         digits_are_labels: bool = False,
-    ) -> None:
-        self.intercept = intercept
-        self.names = ["intercept"] * intercept
-        self.has_constant = has_constant or intercept
-        self._columns = [*absorb, *columns]
-        self._levels: dict[int, tuple[pd.Index, int]] = {}
-        for column in absorb:
-            self._add_category(table, column)
-        self.n_leading = len(self.names)
-        for column in columns:
-            kind = table.kind(column)
+    ) -> Self:
+        names, levels, n_leading = ["intercept"] * intercept, {}, int(intercept)
+        has_constant = has_constant or intercept
+        for column in [*absorb, *columns]:
+            name, kind = table.names[column], "category" if column in absorb else table.kind(column)
             if kind == "number":
-                self.names.append(table.names[column])
-            elif kind == "category":
-                self._add_category(table, column)
-            elif kind == "digits" and digits_are_labels:
+                names.append(name)
+                continue
+            if kind == "digits" and digits_are_labels:
                 # Indicators of an instrument are valid whether or not it was meant as a number.
-                self._add_category(table, column)
                 warn(
-                    f"Column {table.names[column]!r} holds digits as text, read as category "
-                    "labels. Convert it with pd.to_numeric or .astype('category') to say which.",
+                    f"Column {name!r} holds digits as text, read as category labels. Convert it "
+                    "with pd.to_numeric or .astype('category') to say which.",
                     DataWarning,
                 )
-            else:
+            elif kind != "category":
                 raise table.refuse(column)
-
-    def _add_category(self, table: Table, column: int) -> None:
-        codes, levels = table.categories(column)
-        levels = levels[np.bincount(codes[codes >= 0], minlength=len(levels)) > 0]
-        name = table.names[column]
-        if len(levels) > MAX_COLUMNS or len(levels) > max(0.9 * table.n_rows, 2):
-            raise ValueError(
-                f"Column {name!r} has {len(levels):,} categories in {table.n_rows:,} rows; the "
-                f"limit is {MAX_COLUMNS:,}, and 90% of the rows. If it is an ID, drop it from X or "
-                "list the instruments and controls. Otherwise merge its rare categories."
-            )
-        skip = int(self.has_constant)
-        self._levels[column] = (levels, skip)
-        self.names += [f"{name}_{level}" for level in levels[skip:]]
-        self.has_constant = True
+            known, skip = levels[column] = _levels_in_use(table, column), int(has_constant)
+            names += [f"{name}_{level}" for level in known[skip:]]
+            has_constant, n_leading = True, len(names) if column in absorb else n_leading
+        flags = {"intercept": intercept, "has_constant": has_constant, "absorbs": bool(absorb)}
+        return cls(names, [*absorb, *columns], levels, n_leading=n_leading, **flags)
 
     def transform(self, table: Table) -> Matrix:
         blocks: list[Any] = [np.ones((table.n_rows, int(self.intercept)))]
-        for is_category, run in groupby(self._columns, key=self._levels.__contains__):
+        for is_category, run in groupby(self.columns, key=self.levels.__contains__):
             if is_category:
                 blocks += [self._indicators(table, column) for column in run]
             else:
@@ -84,20 +81,20 @@ class Encoder:
     def dense(self, table: Table) -> Array:
         """The design as one array, with NaN in each row that has a missing value."""
         out = self.transform(table).toarray()
-        for mask in table.missing(self._columns).values():
+        for mask in table.missing(self.columns).values():
             out[mask] = np.nan
         return out
 
     def knows(self, table: Table, columns: Sequence[int]) -> Array:
         """The rows whose categories in these columns were all seen."""
         out = np.ones(table.n_rows, dtype=bool)
-        for column in set(columns) & set(self._levels):
+        for column in set(columns) & set(self.levels):
             codes, levels = table.categories(column)
-            out &= np.append(levels.isin(self._levels[column][0]), False)[codes]
+            out &= np.append(levels.isin(self.levels[column][0]), False)[codes]
         return out
 
     def _indicators(self, table: Table, column: int) -> Any:
-        known, skip = self._levels[column]
+        known, skip = self.levels[column]
         codes, levels = table.categories(column)
         mapped = np.append(known.get_indexer(levels), -1)[codes]
         unseen = (mapped < 0) & (codes >= 0)
@@ -112,9 +109,21 @@ class Encoder:
         return sparse.csr_array(parts, shape=(table.n_rows, len(known) - skip))
 
 
-def control_basis(table: Table, controls: Sequence[int], weights: Array) -> Basis:
+def _levels_in_use(table: Table, column: int) -> pd.Index:
+    codes, levels = table.categories(column)
+    levels = levels[np.bincount(codes[codes >= 0], minlength=len(levels)) > 0]
+    if len(levels) > MAX_COLUMNS or len(levels) > max(_MAX_LEVELS_A_ROW * table.n_rows, 2):
+        raise ValueError(
+            f"Column {table.names[column]!r} has {len(levels):,} categories in {table.n_rows:,} "
+            f"rows; the limit is {MAX_COLUMNS:,}, and 90% of the rows. If it is an ID, drop it "
+            "from X or list the instruments and controls. Otherwise merge its rare categories."
+        )
+    return levels
+
+
+def control_solver(table: Table, controls: Sequence[int], weights: Array) -> Solver:
     """Least squares on an intercept and the controls."""
-    return Basis(Encoder(table, controls, intercept=True).transform(table), weights)
+    return least_squares(Encoder.learn(table, controls, intercept=True).transform(table), weights)
 
 
 def check_size(stage: str, n_rows: int, names: Sequence[str]) -> None:
@@ -129,13 +138,4 @@ def check_size(stage: str, n_rows: int, names: Sequence[str]) -> None:
             f"The {stage} has {len(names):,} columns for {n_rows:,} sample(s), so it would fit "
             "every row exactly. Use fewer instruments and controls, or a penalised first stage "
             "such as LassoCV()."
-        )
-
-
-def report_redundant(names: Sequence[str]) -> None:
-    if names:
-        warn(
-            f"Dropped {len(names)} redundant column(s), each a combination of earlier ones: "
-            f"{listing(names)}. diagnostics_.dropped_columns lists them all.",
-            DataWarning,
         )

@@ -1,12 +1,14 @@
-"""scikit-learn's record of the columns that an estimator was fitted on."""
+"""scikit-learn's fitted attributes: the columns that an estimator saw, and none after a failure."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 from sklearn.utils.validation import validate_data
 
 from .table import Table
+
+_Fit = TypeVar("_Fit", bound=Callable[..., Any])
 
 
 def check_features(estimator: Any, table: Table, *, reset: bool) -> None:
@@ -17,17 +19,20 @@ def check_features(estimator: Any, table: Table, *, reset: bool) -> None:
     validate_data(estimator, source, reset=reset, skip_check_array=True)
 
 
-@contextmanager
-def fitting(estimator: Any) -> Iterator[None]:
+def fit_method(fit: _Fit) -> _Fit:
     """Start a fit from no fitted attributes, and leave none if it fails."""
-    _forget_fit(estimator)
-    try:
-        yield
-    except BaseException:
-        _forget_fit(estimator)
-        raise
 
+    def forget(estimator: Any) -> None:
+        for name in [name for name in vars(estimator) if name.endswith("_")]:
+            delattr(estimator, name)
 
-def _forget_fit(estimator: Any) -> None:
-    for name in [name for name in vars(estimator) if name.endswith("_")]:
-        delattr(estimator, name)
+    @wraps(fit)
+    def guarded(estimator: Any, *arguments: Any, **options: Any) -> Any:
+        forget(estimator)
+        try:
+            return fit(estimator, *arguments, **options)
+        except BaseException:
+            forget(estimator)
+            raise
+
+    return cast(_Fit, guarded)

@@ -1,14 +1,12 @@
 """Arrays that users' functions can index by name."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._checks import listing
-from .._numerics.matrix import Array
+from .._numerics import Array
 
 
 class Named(np.ndarray):
@@ -20,7 +18,7 @@ class Named(np.ndarray):
     _names: Sequence[str] = ()
 
     @classmethod
-    def of(cls, values: Array, names: Sequence[str]) -> Named:
+    def of(cls, values: Array, names: Sequence[str]) -> Self:
         out = np.asarray(values).view(cls)
         out._names = names
         out.flags.writeable = False
@@ -36,6 +34,9 @@ class Named(np.ndarray):
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return np.asarray(array)[()]
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.view(np.ndarray).__reduce_ex__(protocol)
 
     def _position(self, name: str) -> int:
         if name not in self._names:

@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api import types
 from sklearn.exceptions import DataConversionWarning
 
-from .._numerics.matrix import Array
+from .._numerics import Array
 from .._warnings import warn
 
 _NUMBER = re.compile(r"[-+(]?[$€£]?\s?(\d[\d,.' \u00a0]*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£)]?")

@@ -1,27 +1,35 @@
 """Which column of X plays which part."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
+from .._storage import record
 from .table import Table
 
+# How a role names columns of X: by name or position, one or several.
+Columns = str | int | Iterable[str | int] | None
+# These only group rows, or are only read by the plug-in, so they may play another part too.
+_SHARED_ROLES = ("clusters", "plug_in")
+_UNSORTED = ("generated", "plug_in")
 
+
+@record("roles")
 @dataclass(frozen=True)
 class Roles:
-    """Positions in X. All but `generated` are in X's order."""
+    """Positions in X. All but `generated` and `plug_in` are in X's order."""
 
     generated: list[int]
-    instruments: list[int]
-    controls: list[int]
-    second_stage_only: list[int]
-    absorb: list[int]
-    clusters: list[int]
+    instruments: list[int] = field(default_factory=list)
+    controls: list[int] = field(default_factory=list)
+    second_stage_only: list[int] = field(default_factory=list)
+    absorb: list[int] = field(default_factory=list)
+    clusters: list[int] = field(default_factory=list)
+    plug_in: list[int] = field(default_factory=list)
 
     @property
     def first_stage(self) -> list[int]:
@@ -32,27 +40,28 @@ class Roles:
         """The second stage's own columns."""
         return sorted(self.controls + self.second_stage_only)
 
+    def within(self, columns: list[int]) -> Self:
+        """The roles in a table of just these columns."""
+        place = {column: j for j, column in enumerate(columns)}
+        return type(self)(*([place[j] for j in role if j in place] for role in vars(self).values()))
 
-def resolve_roles(table: Table, requested: Mapping[str, Any]) -> Roles:
+
+def resolve_roles(table: Table, requested: Mapping[str, Columns]) -> Roles:
     """Turn the estimator's column parameters into positions, and assign the columns left over."""
     keys = {role: _as_list(role, value) for role, value in requested.items()}
     by_label = _integers_are_labels(table, [key for group in keys.values() for key in group])
-    lookup = {name: j for j, name in enumerate(table.names)}
-    found = {
-        role: [_locate(table, lookup, role, key, by_label) for key in group]
-        for role, group in keys.items()
-    }
+    locate = partial(_locate, table, {name: j for j, name in enumerate(table.names)})
+    found = {role: [locate(role, key, by_label) for key in group] for role, group in keys.items()}
     if not found["generated"]:
         raise ValueError("generated must name at least one column of X.")
     if len(table.names) < 2:
         raise ValueError("X has 1 feature(s), but needs the generated column and an instrument.")
-    if len(found["clusters"]) > 1:
+    if len(found.get("clusters", ())) > 1:
         raise ValueError("clusters must name one column of X. Multi-way clustering is not offered.")
 
     owner: dict[int, str] = {}
     for role, positions in found.items():
-        # Clusters only group rows, so their column may play another part too.
-        for j in positions if role != "clusters" else ():
+        for j in () if role in _SHARED_ROLES else positions:
             if j in owner:
                 where = f"twice in {role}" if owner[j] == role else f"in both {owner[j]} and {role}"
                 hint = " (generated defaults to the first column)" * (owner[j] == "generated")
@@ -61,15 +70,15 @@ def resolve_roles(table: Table, requested: Mapping[str, Any]) -> Roles:
                     "controls already enter both stages."
                 )
             owner[j] = role
-    spare = [j for j in range(len(table.names)) if j not in owner and j not in found["clusters"]]
+    spare = sorted(set(range(len(table.names))).difference(*found.values()))
     for role in ("instruments", "controls"):
-        if requested[role] is None:
+        if requested.get(role) is None:
             found[role] = spare
             break
-    return Roles(**{role: p if role == "generated" else sorted(p) for role, p in found.items()})
+    return Roles(**{role: p if role in _UNSORTED else sorted(p) for role, p in found.items()})
 
 
-def _as_list(role: str, value: Any) -> list[Any]:
+def _as_list(role: str, value: Columns) -> list[str | int]:
     if value is None:
         return []
     keys = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]

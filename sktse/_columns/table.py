@@ -8,28 +8,28 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from .._checks import listing
-from .._numerics.matrix import Array
+from .._numerics import Array
 from .parsing import as_floats, classify, factorize, is_number_dtype, refuse
+
+_DENSE_SHARE = 0.6
 
 
 def as_container(X: Any) -> Any:
     """X as a pandas frame, a 2-D array or a sparse matrix, copied only when it is none of them."""
     if sparse.issparse(X):
         X = X if X.ndim != 2 or X.format == "csr" else X.tocsr()
-    elif type(X).__module__.startswith("polars") and hasattr(X, "get_columns"):
-        X = pd.DataFrame({column.name: _from_polars(column) for column in X.get_columns()})
-    elif hasattr(X, "column_names") and hasattr(X, "to_pandas"):
-        X = X.to_pandas()
     elif isinstance(X, list | tuple):
         array = np.asarray(X)
         X = np.asarray(X, dtype=object) if array.dtype.kind in "US" else array
     elif not isinstance(X, pd.DataFrame):
-        X = np.asarray(X)
+        frame = nw.from_native(X, eager_only=True, pass_through=True)
+        X = _to_pandas(frame) if isinstance(frame, nw.DataFrame) else np.asarray(X)
     if X.ndim != 2:
         raise ValueError(
             f"X must be two-dimensional, with one column a variable; got shape {X.shape}. "
@@ -47,13 +47,15 @@ def take_rows(values: Any, rows: Any) -> Any:
     return values.iloc[rows] if hasattr(values, "iloc") else values[rows]
 
 
-def _from_polars(column: Any) -> Any:
-    """Through NumPy, so that pyarrow is not needed."""
-    if str(column.dtype).startswith("Enum"):
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
-    if str(column.dtype).startswith("Categorical"):
-        return pd.Categorical(column.to_list())
-    return column.to_numpy()
+def _to_pandas(frame: nw.DataFrame[Any]) -> pd.DataFrame:
+    if not frame.implementation.is_polars():
+        return frame.to_pandas()
+    # Through NumPy, so that pyarrow is not needed.
+    columns = {column.name: column.to_numpy() for column in frame.iter_columns()}
+    for name, dtype in frame.schema.items():
+        if dtype in (nw.Enum, nw.Categorical):
+            columns[name] = pd.Categorical(columns[name], getattr(dtype, "categories", None))
+    return pd.DataFrame(columns)
 
 
 @dataclass(frozen=True)
@@ -199,7 +201,7 @@ class Table:
 def split_by_density(matrix: Any) -> list[Any]:
     """Runs of sparse columns, and of columns so full that they are better dense."""
     matrix = sparse.csc_array(matrix, dtype=np.float64)
-    full = np.diff(matrix.indptr) > 0.6 * matrix.shape[0]
+    full = np.diff(matrix.indptr) > _DENSE_SHARE * matrix.shape[0]
     edges = np.r_[0, np.flatnonzero(np.diff(full)) + 1, len(full)]
     runs = [(matrix[:, a:b], full[a]) for a, b in pairwise(edges)]
     return [run.toarray() if dense else sparse.csr_array(run) for run, dense in runs]

@@ -1,1 +1,17 @@
-"""First-stage adapters: each fits, predicts, and yields draws of its predictions."""
+"""The `FirstStage` contract, and the built-in first stages."""
+
+from .bare_estimators import as_first_stage
+from .draws.own_pull import unit_influence
+from .draws.parametric import IndependentSampler, IndexPredictor, InfluenceSampler, ParameterDraws
+from .draws.sampler import Draws, Sampler, TileSums
+from .draws.tiles import TILE_VALUES, sum_over_rows
+from .first_stage import FirstStage
+from .functions import checked_shape
+from .given_draws.posterior import Posterior
+from .learners.bootstrap import Bootstrap
+from .learners.cross_fit import CrossFit
+from .learners.learner import seeded
+from .regression.glm import GLMSandwich
+from .regression.ols import OLSSandwich
+from .regression.spline import SplineBasis
+from .stage_input import Projection, StageFit, StageInput

@@ -1,1 +1,10 @@
-"""Arrays in, arrays out: simulation, debiasing, distributions and diagnostics."""
+"""The routes from fitted stages to estimates, intervals and diagnostics."""
+
+from .diagnostics import Diagnostics
+from .intervals.estimates import Estimates, Intervals
+from .intervals.simulated_cdf import SimulatedCDF, t_quantile
+from .routes import DEBIAS_METHODS, infer
+from .simulation.log_route import infer_in_logs
+from .simulation.simulator import Simulator
+from .stages import Solution, Stages
+from .trust import check_solution

@@ -1,25 +1,14 @@
 """From error draws to a bias estimate, and how far it can be trusted."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from .._numerics.matrix import Array
+from .._numerics import Array
 from .._warnings import SimulationWarning, warn
-from .estimates import Estimates
+from .intervals.estimates import Estimates
 
 # The standard error of a 2.5% quantile of κ normal draws is this many sd over √κ.
 _QUANTILE_ERROR = 2.67
-
-
-@dataclass
-class Solution:
-    """Inference on the reported parameters, and every parameter's value for prediction."""
-
-    estimates: Estimates
-    plug_in: Array
-    debiased: Array
-    noise_share: float = 0.0  # of the first stage's variation, if one correction step was taken
+_DOMINANT_SHARE = 0.25
 
 
 def locate(errors: Array, debias: str) -> Array:
@@ -58,7 +47,7 @@ def check_dominance(shifts: Array, errors: Array) -> None:
     if cut:
         trimmed = np.sort(shifts, axis=0)[cut:-cut].mean(axis=0)
         low, high = np.quantile(errors, [0.16, 0.84], axis=0)
-        if (np.abs(shifts.mean(axis=0) - trimmed) > 0.25 * (high - low) / 2).any():
+        if (np.abs(shifts.mean(axis=0) - trimmed) > _DOMINANT_SHARE * (high - low) / 2).any():
             warn(
                 "A few extreme draws dominate the mean that corrects the bias, so the estimate "
                 "may hang on the seed. Try debias='median'.",
@@ -66,9 +55,9 @@ def check_dominance(shifts: Array, errors: Array) -> None:
             )
 
 
-def record_monte_carlo_error(
-    estimates: Estimates, shifts: Array | None, debias: str, paired: bool
-) -> None:
+def monte_carlo_errors(
+    estimates: Estimates, shifts: Array | None, debias: str = "mean", paired: bool = True
+) -> dict[str, Array]:
     """`shifts` are the draws whose location is the bias; None if no result rests on draws."""
     count = estimates.n_coefficients
     centre, ends = np.zeros(count), np.zeros(count)
@@ -78,6 +67,6 @@ def record_monte_carlo_error(
         efficiency = np.sqrt(np.pi / 2) if debias == "median" else 1.0
         centre = efficiency * shifts[:, :count].std(axis=0) / np.sqrt(len(shifts))
         errors = estimates.debiased_errors[:, :count]
-        ends = _QUANTILE_ERROR * errors.std(axis=0) / np.sqrt(len(errors))
-    estimates.diagnostics.monte_carlo_error = centre
-    estimates.diagnostics.interval_monte_carlo_error = ends
+        drawn = _QUANTILE_ERROR * errors.std(axis=0) / np.sqrt(len(errors))
+        ends = centre if estimates.is_closed_form else drawn
+    return {"monte_carlo_error": centre, "interval_monte_carlo_error": ends}

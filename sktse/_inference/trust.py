@@ -3,33 +3,51 @@
 import numpy as np
 from scipy import special
 
-from .._numerics.covariance import Covariance, Term
-from .._numerics.matrix import Array
-from .._second_stage.index import IndexProblem
-from .._second_stage.problem import Problem
+from .._checks import listing
+from .._dependence import Term
+from .._second_stage import Problem
 from .._warnings import (
+    DataWarning,
     ExclusionWarning,
-    FewClustersWarning,
     FirstStageWarning,
-    SecondStageWarning,
     SimulationWarning,
     WeakIdentificationWarning,
     warn,
 )
-from .debiasing import Solution
-from .estimates import Estimates
+from .diagnostics import Diagnostics
+from .intervals.estimates import Estimates
+from .stages import Solution
 
 # One instrument reaches this strength at F = 12, near the usual rule of thumb.
 _SAFE_STRENGTH = 3.0
 _TEST_LEVEL = 0.01
 _FEW_DRAWS = 40
-_FEW_CLUSTERS, _FEW_EFFECTIVE = 30, 8
+_NOISY_CALIBRATION = 0.5
+_BIAS_LEFT = 0.25  # in standard errors
 
 
-def check_strength(solution: Solution, level: float) -> None:
-    estimates, strength = solution.estimates, solution.estimates.diagnostics.strength
-    if strength is None:
-        return
+def check_solution(solution: Solution, diagnostics: Diagnostics, level: float) -> None:
+    if diagnostics.n_leverage_one:
+        warn(
+            f"Dropped {diagnostics.n_leverage_one:,} row(s) of leverage one, such as a category's "
+            "only row. The first stage fits them exactly, so they carry only their own noise.",
+            DataWarning,
+        )
+    if names := diagnostics.dropped_columns:
+        warn(
+            f"Dropped {len(names)} redundant column(s), each a combination of earlier ones: "
+            f"{listing(names)}. diagnostics_.dropped_columns lists them all.",
+            DataWarning,
+        )
+    if diagnostics.strength is not None:
+        _check_strength(solution, diagnostics.strength, level)
+    _check_draws(solution.estimates)
+    if solution.debias != "labelled":
+        _check_exclusion(diagnostics.exclusion_pvalue)
+
+
+def _check_strength(solution: Solution, strength: float, level: float) -> None:
+    estimates = solution.estimates
     if not np.isfinite(estimates.bound((1 + level) / 2, "debiased")).all():
         warn(
             f"The first stage is too weak (strength {strength:.2f}) for a bounded {level:.0%} "
@@ -39,11 +57,12 @@ def check_strength(solution: Solution, level: float) -> None:
             WeakIdentificationWarning,
         )
         return
-    if estimates.inversion is not None:
+    if estimates.is_closed_form:
         return
     # One correction step leaves about this share of the bias that it found.
     left = solution.noise_share * np.abs(estimates.debiased - estimates.plug_in)
-    if strength < _SAFE_STRENGTH or (left > 0.25 * estimates.debiased_errors.std(axis=0)).any():
+    spread = estimates.debiased_errors.std(axis=0)
+    if strength < _SAFE_STRENGTH or (left > _BIAS_LEFT * spread).any():
         warn(
             f"The first stage is too noisy for one correction step: "
             f"{min(solution.noise_share, 1):.0%} of its variation is noise, and its strength is "
@@ -53,8 +72,7 @@ def check_strength(solution: Solution, level: float) -> None:
         )
 
 
-def check_exclusion(estimates: Estimates) -> None:
-    pvalue = estimates.diagnostics.exclusion_pvalue
+def _check_exclusion(pvalue: float | None) -> None:
     if pvalue is not None and pvalue < _TEST_LEVEL:
         warn(
             "The two-stage fit disagrees with the fit on the labelled rows alone "
@@ -66,22 +84,12 @@ def check_exclusion(estimates: Estimates) -> None:
         )
 
 
-def check_clusters(estimates: Estimates, n_clusters: int) -> None:
-    if n_clusters and (n_clusters < _FEW_CLUSTERS or estimates.df[0] < _FEW_EFFECTIVE):
-        warn(
-            f"There are {n_clusters} clusters, worth {estimates.df[0]:.1f} degrees of freedom for "
-            f"{estimates.names[0]!r}. Intervals use t critical values, but with so few clusters "
-            "their coverage is only approximate.",
-            FewClustersWarning,
-        )
-
-
-def check_independence(scores: Term, residuals: Array, covariance: Covariance) -> None:
+def check_independence(problem: Problem) -> None:
     """Test that rows' first-stage residuals (zero where unobserved) do not predict their scores."""
-    statistics = []
-    for column in residuals.T:
+    statistics, scores, prediction = [], problem.score_term(problem.params), problem.prediction
+    for column in np.nan_to_num(problem.data.observed[:, : prediction.shape[1]] - prediction).T:
         product = Term(scores.matrix, scores.residual * column)
-        variance = np.diag(covariance.cross(product, product))
+        variance = np.diag(problem.dependence.cross(product, product))
         statistics += list(product.matrix.tdot(product.residual) / np.sqrt(variance + 1e-300))
     if 2 * len(statistics) * special.ndtr(-np.abs(statistics).max()) < _TEST_LEVEL:
         warn(
@@ -92,25 +100,9 @@ def check_independence(scores: Term, residuals: Array, covariance: Covariance) -
         )
 
 
-def check_dispersion(problem: Problem) -> None:
-    """The paper's setting takes the second stage's variance from the model."""
-    assert isinstance(problem, IndexProblem)
-    actual, implied = (
-        np.sum(problem.score_term(problem.params, model_implied).residual ** 2)
-        for model_implied in (False, True)
-    )
-    if actual > 1.6 * implied:
-        warn(
-            f"y varies {actual / implied:.1f} times as much as the second stage implies, and the "
-            "paper's setting (cov_type='HC0', debias='mean') trusts the model. The interval is "
-            "too narrow. Use debias='auto', which is robust.",
-            SecondStageWarning,
-        )
-
-
 def check_learner_noise(calibration: float) -> None:
     """Under a nonlinear second stage, the part of the true mean that a learner misses is a bias."""
-    if 0 < calibration < 0.5:
+    if 0 < calibration < _NOISY_CALIBRATION:
         warn(
             f"The learner's held-out predictions are mostly noise (calibration slope "
             f"{calibration:.2f}). What it misses biases a nonlinear second stage, so the interval "
@@ -119,8 +111,8 @@ def check_learner_noise(calibration: float) -> None:
         )
 
 
-def check_draws(estimates: Estimates) -> None:
-    if estimates.inversion is None and len(estimates.debiased_errors) < _FEW_DRAWS:
+def _check_draws(estimates: Estimates) -> None:
+    if not estimates.is_closed_form and len(estimates.debiased_errors) < _FEW_DRAWS:
         warn(
             f"The interval rests on {len(estimates.debiased_errors)} draws, too few to reach its "
             "tails, so it hangs on the seed. Use 1,000 or more.",

@@ -5,6 +5,7 @@ other badly when calls alternate.
 """
 
 import numpy as np
+from scipy import sparse
 
 from .matrix import Array
 
@@ -93,3 +94,23 @@ def generalised_eigenvectors(matrix: Array, metric: Array) -> tuple[Array, Array
     root, _ = whitener(metric)
     values, vectors = np.linalg.eigh(root @ matrix @ root.T)
     return values, root.T @ vectors
+
+
+def sandwich(bread: Array, meat: Array) -> Array:
+    """bread @ meat @ bread', using the sparsity that indicator columns leave in the meat."""
+    if len(meat) <= 1000 or np.count_nonzero(meat[::16]) > 0.02 * meat[::16].size:
+        return bread @ meat @ bread.T
+    thin = sparse.csr_array(meat)
+    symmetric = abs(thin - thin.T).max() <= 1e-14 * abs(thin).max()
+    out, reach = np.empty((len(bread), len(bread))), 0
+    for start in range(0, len(bread), _BAND):
+        block = slice(start, start + _BAND)
+        right = thin @ bread[block].T
+        if not symmetric:
+            out[:, block] = bread @ right
+            continue
+        # Half of the result is a mirror image, and the bread is close to triangular.
+        reach = max(reach, np.flatnonzero(bread[block].any(axis=0))[-1] + 1)
+        out[: block.stop, block] = bread[: block.stop, :reach] @ right[:reach]
+        out[block, :start] = out[:start, block].T
+    return out

@@ -4,6 +4,8 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from enum import IntEnum
 from functools import cache
 from typing import Any
 
@@ -11,6 +13,26 @@ import joblib
 import numpy as np
 from sklearn.utils import check_random_state, parallel
 from threadpoolctl import ThreadpoolController
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a fit is run."""
+
+    n_draws: int = 1000
+    seed: int = 0
+    n_jobs: int | None = None
+    verbose: int = 0
+
+    def map(
+        self,
+        function: Callable[[Any], Any],
+        items: Sequence[Any],
+        label: str,
+        threads: bool = False,
+    ) -> Iterator[Any]:
+        progress = label if self.verbose else None
+        return parallel_map(function, items, self.n_jobs, progress=progress, threads=threads)
 
 
 def root_seed(random_state: Any) -> int:
@@ -28,9 +50,19 @@ def root_seed(random_state: Any) -> int:
         ) from error
 
 
-def stream(seed: int, *key: int) -> np.random.Generator:
+class Stream(IntEnum):
+    """The purposes of random numbers. Changing a value changes every seeded result."""
+
+    REPLICATION, LEARNER, FOLDS, RESAMPLE, FIRST_STAGE, DRAWS, INVERSION, LABELLED, SPLITS = range(
+        9
+    )
+
+
+def stream(seed: int, purpose: Stream, *key: int) -> np.random.Generator:
     """The generator for one purpose: independent of the others, and of `default_rng(seed)`."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(len(key), *key)))
+    return np.random.default_rng(
+        np.random.SeedSequence(seed, spawn_key=(len(key) + 1, purpose, *key))
+    )
 
 
 def parallel_map(

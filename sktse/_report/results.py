@@ -8,10 +8,11 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 
 from .._checks import check_choice, check_level, listing
-from .._columns.named import Named
-from .._inference.estimates import Estimates
-from .._inference.inversion import Intervals
-from .._numerics.matrix import Array
+from .._columns import Named
+from .._dependence import Dependence
+from .._inference import Diagnostics, Estimates, Intervals, SimulatedCDF, Solution, check_solution
+from .._numerics import Array
+from .._storage import Stored
 from .._warnings import SimulationWarning, warn
 from .summary import Summary
 
@@ -27,10 +28,18 @@ class WaldTest(NamedTuple):
     pvalue: float
 
 
-class Results:
+class Results(Stored):
     """Inference that needs no refit, and no longer needs the data."""
 
-    def _publish(self, estimates: Estimates, level: float, facts: dict[str, str]) -> None:
+    _stored = ("_estimates", "_level", "_facts", "_predictor", "_encoder")
+
+    def _publish(
+        self, solution: Solution, dependence: Dependence, level: float, facts: dict[str, str]
+    ) -> None:
+        """Diagnose, warn and report. `dependence` is that of the stage with the fewer units."""
+        estimates, diagnostics = solution.estimates, Diagnostics(**solution.findings)
+        check_solution(solution, diagnostics, level)
+        dependence.check_df(estimates.names[0], estimates.df[0])
         self._estimates, self._level, self._facts = estimates, level, facts
         count = estimates.n_coefficients
         self.coef_ = estimates.plug_in[:count].copy()
@@ -43,7 +52,7 @@ class Results:
         self.pvalues_ = estimates.pvalues(level)[:count]
         self.cdf_ = estimates.cdf(debiased=False)
         self.debiased_cdf_ = estimates.cdf(debiased=True)
-        self.diagnostics_ = estimates.diagnostics
+        self.diagnostics_ = diagnostics
 
     def conf_int(
         self, level: float | None = None, method: str = "debiased", side: str = "two-sided"
@@ -91,7 +100,7 @@ class Results:
         estimates, level = self._fitted(level)
         names = list(self.coef_names_)
         with np.errstate(all="ignore"):
-            draws = estimates.parameter_draws[:, : len(names)]
+            draws = (estimates.debiased - estimates.debiased_errors)[:, : len(names)]
             values = np.array([function(Named.of(draw, names)) for draw in draws], dtype=float)
         shape, values = values.shape[1:], values.reshape(len(values), -1)
         if not estimates.is_bounded((1 + level) / 2):
@@ -102,8 +111,8 @@ class Results:
             if valid.mean() < 0.5:
                 raise ValueError(f"{message} Check that it is defined near debiased_coef_.")
             warn(f"{message} The interval leaves them out.", SimulationWarning)
-        ends = estimates.function_cdf(values[valid]).quantile([(1 - level) / 2, (1 + level) / 2])
-        return ends.T.reshape(*shape, 2)
+        cdf = SimulatedCDF(values[valid], np.full(values.shape[1], estimates.draw_df.min()))
+        return cdf.quantile([(1 - level) / 2, (1 + level) / 2]).T.reshape(*shape, 2)
 
     def wald_test(self, restrictions: Any, values: Any = 0.0) -> WaldTest:
         """Test that `restrictions @ coefficients == values`, jointly.
@@ -122,7 +131,7 @@ class Results:
     def summary(self) -> Summary:
         """The estimates, how they were made, and the diagnostics."""
         estimates, level = self._fitted(None)
-        return Summary(type(self).__name__, estimates, level, self._facts)
+        return Summary(type(self).__name__, estimates, level, self._facts, found=self.diagnostics_)
 
     def _fitted(self, level: float | None) -> tuple[Estimates, float]:
         if not hasattr(self, "coef_"):

@@ -1,15 +1,14 @@
 """A fit's summary, as text, HTML, LaTeX or a data frame."""
 
 import html
-import re
 import textwrap
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._checks import listing
-from .._inference.estimates import Diagnostics, Estimates
+from .._inference import Diagnostics, Estimates
+from .._storage import Stored
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -25,11 +24,18 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
 }
 
 
-class Summary:
+class Summary(Stored):
     """What `summary()` returns. It prints as text, and shows as a table in a notebook."""
 
+    _stored = ("_title", "_frame", "_header", "_facts", "_notes")
+
     def __init__(
-        self, title: str, estimates: Estimates, level: float, facts: dict[str, str]
+        self,
+        title: str,
+        estimates: Estimates,
+        level: float,
+        facts: dict[str, str],
+        found: Diagnostics,
     ) -> None:
         tail = (1 - level) / 2
         self._title = title
@@ -46,8 +52,8 @@ class Summary:
         )
         ends = [f"{100 * level:g}% {end}" for end in ("lower", "upper")]
         self._header = ["", "Plug-in", "Debiased", "Std. err.", *ends, "p-value"]
-        self._facts = _row_counts(estimates.diagnostics) | facts
-        self._notes = _tests(estimates.diagnostics) | _simulation(estimates)
+        self._facts = _row_counts(found) | facts
+        self._notes = _tests(found) | _simulation(estimates, found)
         if not np.isfinite(self._frame[["lower", "upper"]].to_numpy()).all():
             pieces = [
                 f"({low:.4g}, {high:.4g})" for low, high in estimates.confidence_sets(level)[0]
@@ -132,12 +138,6 @@ class Summary:
         ]
 
 
-def describe(estimator: Any) -> str:
-    """An estimator's repr on one line, with functions by name."""
-    text = re.sub(r"<function (?:\S+\.)?(\S+) at 0x\w+>", r"\1", estimator.__repr__(N_CHAR_MAX=200))
-    return " ".join(text.split())
-
-
 def _row_counts(diagnostics: Diagnostics) -> dict[str, str]:
     counts = {"first": diagnostics.n_rows_first_stage, "second": diagnostics.n_rows_second_stage}
     known = [f"{count:,} in the {stage} stage" for stage, count in counts.items() if count]
@@ -167,8 +167,8 @@ def _tests(found: Diagnostics) -> dict[str, str]:
     return notes
 
 
-def _simulation(estimates: Estimates) -> dict[str, str]:
-    found, name = estimates.diagnostics, estimates.names[0]
+def _simulation(estimates: Estimates, found: Diagnostics) -> dict[str, str]:
+    name = estimates.names[0]
     notes = {"Draws": f"{len(estimates.errors):,} used, {found.n_invalid_draws:,} invalid"}
     if found.monte_carlo_error is not None and found.interval_monte_carlo_error is not None:
         centre, ends = found.monte_carlo_error[0], found.interval_monte_carlo_error[0]

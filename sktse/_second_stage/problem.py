@@ -1,71 +1,59 @@
-"""What inference needs of a fitted second stage."""
+"""What a second stage is given, and what inference needs of it once it is fitted."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._columns.sample import Sample
-from .._numerics.covariance import Covariance, Term
-from .._numerics.matrix import Array, Matrix
-from .layout import Layout
+from .._columns import Sample, control_solver
+from .._dependence import Dependence, Term
+from .._first_stage import Draws, TileSums, sum_over_rows
+from .._numerics import Array, Settings, solve
+from .._plug_ins import Layout
+from .._solvers import Solver
 
-# (first-stage values, their rows, each draw's row counts or None) -> array (parameters, draws)
-ScoreSums = Callable[[list[Array], slice, Array | None], Array]
 
-
-@dataclass(frozen=True)
 class StageData:
-    """The second stage's rows."""
+    """The second stage's rows, with predictions plugged in."""
 
-    layout: Layout
-    fixed: Matrix
-    prediction: Array
-    observed: Array
-    y: Array
-    weights: Array
-    covariance: Covariance
-
-    @classmethod
-    def of(cls, sample: Sample, layout: Layout, prediction: Array) -> StageData:
+    def __init__(self, sample: Sample, layout: Layout, prediction: Array) -> None:
         rows = sample.second
-        observed = sample.generated[rows]
-        fixed = layout.fixed(sample.table.take(rows), observed)
-        covariance = sample.covariance.take(rows)
-        return cls(
-            layout, fixed, prediction[rows], observed, sample.y[rows], sample.weights[rows],
-            covariance,
-        )  # fmt: skip
-
-    @property
-    def varying(self) -> Array:
-        return self.layout.varying(self.prediction, self.observed)
-
-    def take(self, mask: Array) -> StageData:
-        arrays = ("prediction", "observed", "y", "weights")
-        taken: dict[str, Any] = {name: getattr(self, name)[mask] for name in arrays}
-        fixed, covariance = self.fixed.take(mask), self.covariance.take(mask)
-        return replace(self, fixed=fixed, covariance=covariance, **taken)
+        self.layout, self.roles, self.table = layout, sample.roles, sample.table.take(rows)
+        self.prediction, self.y, self.sample_weights = (
+            prediction[rows],
+            sample.y[rows],
+            sample.weights[rows],
+        )
+        self.dependence = sample.dependence.take(rows)
+        self.observed = layout.observed(self.table, sample.generated[rows])
+        self.regressors = layout.regressors(self.table, self.prediction, self.observed)
+        factors = self.regressors.weights
+        self.weights = self.sample_weights * (1 if factors is None else factors)
 
 
 class Problem:
     """A second stage at its optimum `params`, which may be in coordinates of its own."""
 
     data: StageData  # absent when the stages were fitted elsewhere
+    dependence: Dependence
     prediction: Array  # the first stage's values that the scores are a function of
     n_rows: int
     params: Array
     reported: list[int]  # positions, in the user's coordinates, that get inference
     names: list[str]  # of all the user's coordinates
     has_intercept: bool = False  # whether the last reported position is the intercept
-    dropped_columns: list[str]
+    dropped_columns: Sequence[str] = ()
+    is_linear = False
+    is_model_implied = False  # whether E and V come from the model, as in the paper
+    nets_controls = False  # whether `credit_controls` applies
 
     def to_user(self, params: Array) -> Array:
         """The linear map from own coordinates, along the first axis."""
         return params
+
+    def readout(self) -> Array:
+        """The map from a sum of scores to the reported estimates' errors."""
+        inverse = solve(self.hessian(self.params), np.eye(len(self.params)))
+        return self.to_user(inverse)[self.reported]
 
     def hessian(self, params: Array) -> Array:
         """The negative Hessian, summed over rows."""
@@ -75,13 +63,36 @@ class Problem:
         """Each row's score, corrected for leverage."""
         raise NotImplementedError
 
-    def score_sums(self, params: Array) -> ScoreSums:
+    def score_sums(self, params: Array) -> TileSums:
         raise NotImplementedError
+
+    def degrees_of_freedom(self) -> Array:
+        """Of each reported estimate."""
+        raise NotImplementedError
+
+    def changes(self, params: Array, draws: Draws, settings: Settings) -> Array:
+        """Σ_i [g_i(θ; γ_s) − g_i(θ; γ̂)], shape (parameters, draws)."""
+        sums, n_rows = self.score_sums(params), len(self.prediction)
+        baseline = sums(list(self.prediction.T[:, :, None]), slice(0, n_rows), None)
+        return sum_over_rows(sums, draws, (n_rows, len(params)), settings) - baseline
 
     def own_bias(self, params: Array) -> Array:
         """The score's bias from rows' pull on the first stage, if the first stage cannot say."""
         return np.zeros(len(params))
 
-    def degrees_of_freedom(self, readout: Array) -> Array:
-        """Of each estimate `readout @ score`."""
+    def controls(self) -> Solver | None:
+        """What the first stage's signal must go beyond, if that can be known."""
+        data = self.data
+        if not data.roles.instruments:
+            return None
+        return control_solver(data.table, data.roles.controls, data.weights)
+
+    def credit_controls(
+        self, params: Array, draws: Draws, scores: Array, settings: Settings
+    ) -> Array:
+        """The part of each draw's shift that the fixed columns absorb, which is no bias."""
         raise NotImplementedError
+
+    def model_implied(self) -> "Problem":
+        """The paper's version of this problem, if it has one."""
+        return self

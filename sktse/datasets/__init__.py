@@ -1,5 +1,6 @@
 """Synthetic data with known coefficients. Each generator can be passed to `run_study`."""
 
+from .._storage import publish
 from ._network import make_school_network
 from ._paper import (
     make_design_a,
@@ -17,3 +18,4 @@ __all__ = [
     "make_latent_probability",
     "make_school_network",
 ]
+publish(globals())

@@ -8,7 +8,7 @@ from scipy import sparse, spatial
 from sklearn.utils import Bunch
 
 from .._checks import check_integer
-from .._models.network import MAX_EFFECT, propagate
+from .._dependence import MAX_EFFECT, propagate
 from ._paper import generator
 
 _MAX_FRIENDS = 10

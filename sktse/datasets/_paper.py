@@ -8,7 +8,7 @@ from scipy import signal, special
 from sklearn.utils import Bunch
 
 from .._checks import check_integer
-from .._numerics.parallel import root_seed
+from .._numerics import root_seed
 
 # The paper labels n^α rows of design C, with α set for these four sample sizes.
 _LABELLED_EXPONENTS = {250: 1.0, 500: 0.985, 1000: 0.945, 2000: 0.91}

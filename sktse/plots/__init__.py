@@ -4,8 +4,10 @@ Each display is built by a `from_...` method, which also draws it. It keeps its 
 drawn again with `plot(ax)`, and exposes `ax_` and `figure_`.
 """
 
+from .._storage import publish
 from ._distribution import DistributionDisplay, StudyDisplay
 from ._intervals import IntervalDisplay
 from ._path import PathDisplay
 
 __all__ = ["DistributionDisplay", "IntervalDisplay", "PathDisplay", "StudyDisplay"]
+publish(globals())

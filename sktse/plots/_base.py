@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._checks import check_choice
-from .._numerics.matrix import Array
+from .._numerics import Array
+from .._storage import Stored
 
 
-class Display:
+class Display(Stored):
     ax_: Any
     figure_: Any
 

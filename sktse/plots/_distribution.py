@@ -7,8 +7,8 @@ import numpy as np
 from scipy import stats
 
 from .._checks import check_choice
-from .._numerics.matrix import Array
-from .._report.results import final_model
+from .._numerics import Array
+from .._report import final_model
 from ..study import StudyResult
 from ._base import Display, add_legend, choose_term, plain
 

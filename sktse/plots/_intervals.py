@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._report.results import final_model
+from .._report import final_model
 from ._base import Display, add_legend, choose_term, finite_range, plain
 
 

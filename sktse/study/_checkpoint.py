@@ -12,7 +12,7 @@ FORMAT_VERSION = 1
 _IGNORED = ("n_jobs", "verbose")
 
 
-def settings(design: Callable[..., Any], estimator: Any) -> dict[str, str]:
+def study_settings(design: Callable[..., Any], estimator: Any) -> dict[str, str]:
     """What must not change when a study resumes, as far as it can be read off."""
     found = {"estimator": estimator, **estimator.get_params(deep=True), "design": design}
     while isinstance(design, partial):

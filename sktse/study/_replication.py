@@ -8,10 +8,10 @@ import numpy as np
 from sklearn.base import clone
 
 from .._checks import listing
-from .._first_stage.learner import seeded
-from .._inference.distribution import SimulatedCDF
-from .._numerics.parallel import stream
-from .._report.results import METHODS, Results, final_model
+from .._first_stage import seeded
+from .._inference import SimulatedCDF
+from .._numerics import Stream, stream
+from .._report import METHODS, Results, final_model
 
 # Each estimated CDF is kept as this many equally likely quantiles.
 QUANTILES = (np.arange(100) + 0.5) / 100
@@ -22,7 +22,9 @@ Record = dict[str, Any]
 def replicate(
     design: Callable[..., Any], estimator: Any, level: float, seed: int, number: int
 ) -> Record:
-    data_seed, fit_seed = stream(seed, 0, number).integers(2**31 - 1, size=2).tolist()
+    data_seed, fit_seed = (
+        stream(seed, Stream.REPLICATION, number).integers(2**31 - 1, size=2).tolist()
+    )
     data = design(random_state=data_seed)
     if not isinstance(data, Mapping) or not {"X", "coef"} <= set(data):
         raise TypeError("design must return a dict or Bunch with X, y and the true coef.")

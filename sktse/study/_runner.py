@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from .._checks import check_integer, check_level
-from .._numerics.parallel import parallel_map, root_seed
+from .._numerics import parallel_map, root_seed
 from .._warnings import SimulationWarning, warn
 from . import _checkpoint
 from ._replication import Record, replicate
-from ._result import StudyResult
+from ._study_result import StudyResult
 
 
 def run_study(
@@ -71,7 +71,11 @@ def run_study(
     seed, records = root_seed(random_state), dict[int, Record]()
     path = None if checkpoint is None else Path(checkpoint)
     if path is not None:
-        header = {"seed": seed, "level": level, "settings": _checkpoint.settings(design, estimator)}
+        header = {
+            "seed": seed,
+            "level": level,
+            "settings": _checkpoint.study_settings(design, estimator),
+        }
         if path.exists() and path.stat().st_size:
             saved, done = _checkpoint.read(path)
             header["seed"] = seed = saved["seed"] if random_state is None else seed

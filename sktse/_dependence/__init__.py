@@ -1,0 +1,6 @@
+"""How rows depend on each other: the `Dependence` contract, and its implementations."""
+
+from .cov_types import read_dependence
+from .dependence import Dependence
+from .network_feedback import MAX_EFFECT, NetworkFeedback, propagate
+from .term import Term

@@ -1,0 +1,119 @@
+"""Rows that depend on each other in any way within a cluster, and not across clusters."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._numerics import Array, Matrix, group_indicator, half_normals, whitener
+from .._solvers import LEVERAGE_ONE, Solver
+from .._warnings import FewClustersWarning, FirstStageWarning, warn
+from .dependence import MAX_LEVERAGE, Dependence
+from .term import Term
+
+_MIN_CLUSTERS, _FEW_CLUSTERS, _FEW_EFFECTIVE = 3, 30, 8
+# Shares of the instruments' signal that lie in single clusters, past which to warn and to refuse.
+_HIDDEN_WARNING, _HIDDEN_ERROR = 0.01, 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Clusters(Dependence):
+    codes: Array  # from 0; `take` leaves none unused
+    name: str
+
+    @property
+    def n_clusters(self) -> int:
+        return int(self.codes.max()) + 1
+
+    @property
+    def max_df(self) -> float:
+        return self.n_clusters - 1
+
+    def describe(self, n_rows: int) -> str:
+        return f"CR{self.correction[-1]} ({self.n_clusters} clusters)"
+
+    def take(self, mask: Array) -> Self:
+        if mask.all():
+            return self
+        return replace(self, codes=np.unique(self.codes[mask], return_inverse=True)[1])
+
+    def units(self, n_rows: int) -> tuple[Array, int]:
+        return self.codes, self.n_clusters
+
+    def folds(self, n_folds: int, strata: Array, rng: np.random.Generator) -> Array:
+        return super().folds(n_folds, np.zeros(self.n_clusters), rng)[self.codes]
+
+    def hat(self, solver: Solver, function: Callable[[Array], Array], values: Array) -> Array:
+        return solver.apply_to_clusters(self.codes, function, values)
+
+    def cross(self, left: Term, right: Term) -> Array:
+        return self._sums([left]).T @ self._sums([right])
+
+    def joint(self, terms: Sequence[Term]) -> Array:
+        sums = self._sums(terms)
+        return sums.T @ sums
+
+    def degrees_of_freedom(self, matrix: Matrix, weights: Array, readout: Array) -> Array:
+        """Satterthwaite's count: G − 1 if clusters weigh the same, and fewer if some dominate."""
+        shares = np.zeros((self.n_clusters, len(readout)))
+        columns = np.ascontiguousarray(readout.T)
+        for rows in matrix.chunks(len(readout)):
+            indicator = group_indicator(self.codes[rows], self.n_clusters, weights[rows])
+            shares += indicator @ matrix.dot(columns, rows) ** 2
+        shares /= shares.sum(axis=0)
+        return np.maximum((1 - 1 / self.n_clusters) / (shares**2).sum(axis=0), 1.0)
+
+    def check_signal(self, solver: Solver, n_controls: int, fitted: Array) -> None:
+        """An instrument that lives in one cluster fits its shock, and no residual shows that."""
+        if n_controls == solver.rank:
+            return
+        signal, weights = solver.leading(n_controls).residuals(fitted), solver.weights
+        hidden = self.hat(solver, lambda h: 1.0 * (h > LEVERAGE_ONE), signal)
+        share = np.max(weights @ hidden**2 / np.maximum(weights @ signal**2, 1e-300))
+        message = (
+            f"{share:.0%} of the instruments' signal comes from columns that are non-zero in one "
+            "cluster only, as when judges are both the instruments and the clusters. Its variance "
+            "cannot be estimated. Drop those instruments, or set clusters to the level at which "
+            "the instruments were assigned."
+        )
+        if share > _HIDDEN_ERROR:
+            raise ValueError(message)
+        if share > _HIDDEN_WARNING:
+            warn(message, FirstStageWarning)
+
+    def check_size(self) -> None:
+        if self.n_clusters < _MIN_CLUSTERS:
+            raise ValueError(
+                f"{self.name} has {self.n_clusters} cluster(s), and a variance needs at least "
+                f"{_MIN_CLUSTERS} clusters. Cluster at a finer level."
+            )
+
+    def check_df(self, name: str, df: float) -> None:
+        if self.n_clusters < _FEW_CLUSTERS or df < _FEW_EFFECTIVE:
+            warn(
+                f"There are {self.n_clusters} clusters, worth {df:.1f} degrees of freedom for "
+                f"{name!r}. Intervals use t critical values, but with so few clusters their "
+                "coverage is only approximate.",
+                FewClustersWarning,
+            )
+
+    def _inflate_scores(self, scores: Array, hessian: Array, slopes: Iterator[Array]) -> Array:
+        """CR2 or CR3 from each cluster's share of the Hessian."""
+        total = group_indicator(self.codes, self.n_clusters, np.ones(len(scores)))
+        hessian = (hessian + hessian.T) / 2
+        root, _ = whitener(hessian)
+        shares = root @ -np.stack([total @ slope for slope in slopes], axis=2) @ root.T
+        values, vectors = np.linalg.eigh((shares + shares.transpose(0, 2, 1)) / 2)
+        scaled = vectors * self._inflation(np.clip(values, 0, MAX_LEVERAGE))[:, None, :]
+        corrections = hessian @ root.T @ scaled @ vectors.transpose(0, 2, 1) @ root
+        sums = (corrections @ (total @ scores)[:, :, None])[:, :, 0]
+        return (sums / np.bincount(self.codes)[:, None])[self.codes]
+
+    def _multiplier_sums(
+        self, terms: Sequence[Term], n_draws: int, rng: np.random.Generator
+    ) -> Array:
+        return self._sums(terms).T @ half_normals(self.n_clusters, n_draws, rng)
+
+    def _sums(self, terms: Sequence[Term]) -> Array:
+        return np.hstack([term.group_sums(self.codes, self.n_clusters) for term in terms])

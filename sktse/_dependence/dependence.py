@@ -1,0 +1,164 @@
+"""What a fit needs to know of how its rows depend on each other."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._checks import check_simulation_size
+from .._numerics import Array, Matrix, antithetic, dense_gram, half_normals, row_chunks
+from .._solvers import LEVERAGE_ONE, Solver
+from .square_root import canonical_factor
+from .term import Term
+
+# Past this dimension, one multiplier a unit is cheaper than factorising the covariance.
+_FACTOR_LIMIT = 2000
+# A numerical leverage is kept below this, as rounding can take it past one.
+MAX_LEVERAGE = 0.99
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """Rows that are independent, with any variances. A subclass overrides what it changes."""
+
+    correction: str = "HC2"  # of residuals, for leverage
+
+    @property
+    def n_clusters(self) -> int:
+        return 0
+
+    @property
+    def max_df(self) -> float:
+        """The most degrees of freedom that any estimate from these rows has."""
+        return np.inf
+
+    @property
+    def is_papers_setting(self) -> bool:
+        return self == Dependence("HC0")
+
+    def describe(self, n_rows: int) -> str:
+        return self.correction
+
+    def take(self, mask: Array) -> Self:
+        return self
+
+    def units(self, n_rows: int) -> tuple[Array, int]:
+        """The unit of each row, and the number of units. A unit is left out or resampled whole."""
+        return np.arange(n_rows), n_rows
+
+    def folds(self, n_folds: int, strata: Array, rng: np.random.Generator) -> Array:
+        """Each row's fold, with the `strata` spread evenly where that is possible."""
+        order, folds = rng.permutation(len(strata)), np.empty(len(strata), dtype=int)
+        folds[order[np.argsort(strata[order], kind="stable")]] = np.arange(len(strata)) % n_folds
+        return folds
+
+    def hat(self, solver: Solver, function: Callable[[Array], Array], values: Array) -> Array:
+        """f(H) values, where H holds the hat matrix's blocks within units."""
+        return function(solver.leverage)[:, None] * values
+
+    def adjust(self, residuals: Array, solver: Solver) -> Array:
+        """Correct the columns of a least-squares fit's residuals for leverage."""
+        if self.correction in ("HC0", "HC1"):
+            return residuals * self.count_factor(len(residuals), solver.rank)
+        return self.hat(solver, self._inflation, residuals)
+
+    def adjust_scores(
+        self, scores: Array, hessian: Callable[[], Array], slopes: Iterator[Array]
+    ) -> Array:
+        """The same for any scores, from their `slopes` in each parameter in turn."""
+        if self.correction in ("HC0", "HC1"):
+            return scores * self.count_factor(*scores.shape)
+        return self._inflate_scores(scores, hessian(), slopes)
+
+    def count_factor(self, n_rows: int, n_parameters: int) -> float:
+        """The factor that stands in for leverage, where that is not used."""
+        if self.correction == "HC0":
+            return 1.0
+        units = self.n_clusters or n_rows
+        return np.sqrt(units / (units - 1) * (n_rows - 1) / max(n_rows - n_parameters, 1))
+
+    def cross(self, left: Term, right: Term) -> Array:
+        """The covariance of the sums of two terms."""
+        return left.matrix.cross(right.matrix, left.residual * right.residual)
+
+    def joint(self, terms: Sequence[Term]) -> Array:
+        """The covariance of the stacked sums of several terms."""
+        if any(term.matrix.is_sparse.any() for term in terms):
+            return self._joint_by_blocks(terms)
+        return dense_gram([(term.matrix, term.residual) for term in terms])
+
+    def draws_by_factor(self, terms: Sequence[Term]) -> bool:
+        """Whether `draw` goes through the terms' joint covariance."""
+        n_units = self.n_clusters or len(terms[0].residual)
+        return sum(term.width for term in terms) < min(n_units, _FACTOR_LIMIT)
+
+    def draw(self, terms: Sequence[Term], n_draws: int, rng: np.random.Generator) -> list[Array]:
+        """Normal draws of each term's sum, of shape (width, n_draws), with covariance `joint`."""
+        halves = self.draw_half(terms, n_draws, rng) if terms else []
+        return [antithetic(half, n_draws) for half in halves]
+
+    def draw_half(
+        self,
+        terms: Sequence[Term],
+        n_draws: int,
+        rng: np.random.Generator,
+        joint: Array | None = None,
+    ) -> list[Array]:
+        """The first of each pair of `draw`. `joint` saves computing it again."""
+        edges = np.cumsum([term.width for term in terms])
+        check_simulation_size(n_draws, int(edges[-1]))
+        if not self.draws_by_factor(terms):
+            return np.split(self._multiplier_sums(terms, n_draws, rng), edges[:-1])
+        units = self.units(len(terms[0].residual))[0] if self.n_clusters else None
+        factor = canonical_factor(self.joint(terms) if joint is None else joint, terms, units, rng)
+        return np.split(factor @ half_normals(factor.shape[1], n_draws, rng), edges[:-1])
+
+    def degrees_of_freedom(self, matrix: Matrix, weights: Array, readout: Array) -> Array:
+        """Of each estimate `readout @ matrix' residuals`."""
+        return np.full(len(readout), np.inf)
+
+    def feedback(
+        self, solver: Solver, readout: Array, residuals: list[Array], gram: Array
+    ) -> tuple[Array, Array] | None:
+        """Linear IV's S_ba and S_bb, if errors reach other rows in a way residuals cannot show."""
+        return None
+
+    def check_size(self) -> None:
+        """Refuse if there are too few units for a variance."""
+
+    def check_resampling(self) -> None:
+        """Refuse if resampling `units` would not reproduce the dependence."""
+
+    def check_signal(self, solver: Solver, n_controls: int, fitted: Array) -> None:
+        """Refuse instruments whose noise cannot be estimated."""
+
+    def check_df(self, name: str, df: float) -> None:
+        """Warn if an estimate rests on too few units."""
+
+    def _inflation(self, leverage: Array) -> Array:
+        """The factor that undoes a fit's shrinkage of residuals. Leverage one leaves none."""
+        free = leverage < LEVERAGE_ONE
+        return free / np.where(free, 1 - leverage, 1) ** (1.0 if self.correction == "HC3" else 0.5)
+
+    def _inflate_scores(self, scores: Array, hessian: Array, slopes: Iterator[Array]) -> Array:
+        inverse = np.linalg.inv(hessian)
+        leverage = -sum(slope @ row for slope, row in zip(slopes, inverse, strict=True))
+        return scores * self._inflation(np.clip(leverage, 0, MAX_LEVERAGE))[:, None]
+
+    def _joint_by_blocks(self, terms: Sequence[Term]) -> Array:
+        rows = [
+            [self.cross(left, right) for right in terms[: i + 1]] for i, left in enumerate(terms)
+        ]
+        return np.block([row + [low[i].T for low in rows[i + 1 :]] for i, row in enumerate(rows)])
+
+    def _multiplier_sums(
+        self, terms: Sequence[Term], n_draws: int, rng: np.random.Generator
+    ) -> Array:
+        n_pairs = (n_draws + 1) // 2
+        out = [np.zeros((term.width, n_pairs)) for term in terms]
+        for rows in row_chunks(len(terms[0].residual), n_pairs // 16):
+            normals = rng.standard_normal((rows.stop - rows.start, n_pairs))
+            for total, term in zip(out, terms, strict=True):
+                total += term.matrix.tdot(normals * term.residual[rows, None], rows)
+        return np.vstack(out)

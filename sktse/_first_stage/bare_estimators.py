@@ -1,0 +1,50 @@
+"""The first stage that is valid for a bare estimator."""
+
+from typing import Any
+
+from sklearn.base import BaseEstimator, clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
+
+from .._glm import read_index_model
+from .first_stage import FirstStage
+from .learners.cross_fit import CrossFit
+from .learners.learner import check_learner
+from .regression.glm import GLMSandwich
+from .regression.ols import OLSSandwich
+
+
+def as_first_stage(first_stage: Any) -> FirstStage:
+    """An unfitted stage of our own to work on, leaving the user's object alone."""
+    if isinstance(first_stage, FirstStage):
+        return clone(first_stage)
+    check_learner(first_stage)
+    estimator = last = clone(first_stage)
+    steps: list[Any] = []
+    while isinstance(last, Pipeline):
+        steps, last = steps + last.steps[:-1], last.steps[-1][1]
+    steps = [(name, step) for name, step in steps if step not in (None, "passthrough")]
+    if not all(_is_unsupervised(step) for _, step in steps):
+        return CrossFit(estimator)
+    if len({name for name, _ in steps}) < len(steps):
+        steps = [(f"{name}-{j}", step) for j, (name, step) in enumerate(steps)]
+    transformer = Pipeline(steps) if steps else None
+    if isinstance(last, OLSSandwich | GLMSandwich) and last.transformer is None:
+        return last.set_params(transformer=transformer)
+    model = read_index_model(last)
+    if model is None or model.is_penalised:
+        return CrossFit(estimator)
+    if model.family.is_linear:
+        return OLSSandwich(fit_intercept=model.fit_intercept, transformer=transformer)
+    return GLMSandwich(last, transformer=transformer)
+
+
+def _is_unsupervised(step: Any) -> bool:
+    if not isinstance(step, BaseEstimator):
+        return False
+    parts = [step, *step.get_params(deep=True).values()]
+    return not any(
+        get_tags(part).target_tags.required or hasattr(part, "score_func")
+        for part in parts
+        if isinstance(part, BaseEstimator)
+    )

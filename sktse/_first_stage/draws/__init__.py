@@ -1,0 +1,1 @@
+"""Draws of a fitted first stage, and sums over them."""

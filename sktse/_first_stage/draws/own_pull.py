@@ -1,0 +1,29 @@
+"""How far a row's own noise moves its prediction."""
+
+import numpy as np
+
+from ..._columns import Sample
+from ..._dependence import Dependence, Term
+from ..._numerics import Array
+from ..._solvers import Solver
+
+# Uncapped, a row of leverage near one would swamp the bias estimate with its noise.
+_MAX_LEVERAGE = 0.75
+
+
+def least_squares_pull(solver: Solver, n_controls: int, residuals: Array, sample: Sample) -> Array:
+    """Each fitted value less its value with its unit left out, net of the first `n_controls`."""
+    hat = sample.dependence.take(sample.first).hat
+    held_out = hat(solver, lambda h: 1 / (1 - np.minimum(h, _MAX_LEVERAGE)), residuals)
+    out = np.zeros((len(sample.first), residuals.shape[1]))
+    out[sample.first] = hat(solver, np.asarray, held_out)
+    if n_controls:
+        out[sample.first] -= hat(solver.leading(n_controls), np.asarray, held_out)
+    return out
+
+
+def unit_influence(influence: Term, dependence: Dependence) -> tuple[Array, Array, Array]:
+    """Each row's unit, each unit's influence on the parameters, and steps small beside those."""
+    units, n_units = dependence.units(len(influence.residual))
+    sums = influence.group_sums(units, n_units)
+    return units, sums, 1e-4 * np.maximum(np.linalg.norm(sums, axis=0), 1e-300)

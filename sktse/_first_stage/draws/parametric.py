@@ -1,0 +1,87 @@
+"""Draws of a first stage that is a function of finitely many parameters."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._dependence import Dependence, Term
+from ..._glm import LEAST_SQUARES, Family
+from ..._numerics import Array, Matrix
+from .sampler import Draws, Sampler
+
+# (rows, parameters of shape (size, draws)) -> an array of shape (rows, draws) a generated column
+DrawPredictor = Callable[[slice, Array], list[Array]]
+
+
+@dataclass(frozen=True)
+class IndexPredictor:
+    """The mean of an index model; the parameters of several generated columns are stacked."""
+
+    matrix: Matrix
+    family: Family = LEAST_SQUARES
+    offset: Array | None = None
+
+    def __call__(self, rows: slice, params: Array) -> list[Array]:
+        width = self.matrix.shape[1]
+        indices = [
+            self.matrix.dot(params[j : j + width], rows) for j in range(0, len(params), width)
+        ]
+        if self.offset is not None:
+            indices = [index + self.offset[rows, None] for index in indices]
+        return [self.family.mean(index) for index in indices]
+
+
+@dataclass
+class ParameterDraws(Draws):
+    predictor: DrawPredictor
+    params: Array
+    noise: list[Array]
+    is_paired: bool = False
+
+    def __post_init__(self) -> None:
+        self.n_draws = self.params.shape[1]
+        self.block_values = getattr(self.predictor, "block_values", None)
+
+    def block(self, draws: slice) -> Callable[[slice], list[Array]]:
+        params = np.ascontiguousarray(self.params[:, draws])
+        return lambda rows: self.predictor(rows, params)
+
+    def linear_pairs(self) -> tuple[Matrix, Array] | None:
+        predictor, params = self.predictor, self.params
+        if not (isinstance(predictor, IndexPredictor) and self.is_paired and self.n_draws % 2 == 0):
+            return None
+        linear = predictor.family.is_linear and predictor.offset is None
+        return (predictor.matrix, (params[:, ::2] - params[:, 1::2]) / 2) if linear else None
+
+
+@dataclass
+class InfluenceSampler(Sampler):
+    """γ_s = γ̂ + Σ_i f_i w_is, where f_i stacks `bread(score_i)` over the pairs in `parts`."""
+
+    predictor: DrawPredictor
+    params: Array
+    parts: Sequence[tuple[Term, Callable[[Array], Array]]]
+    dependence: Dependence
+
+    def draw(self, terms: Sequence[Term], n_draws: int, rng: np.random.Generator) -> Draws:
+        scores, breads = zip(*self.parts, strict=True)
+        sums = self.dependence.draw([*scores, *terms], n_draws, rng)
+        errors = np.vstack([bread(total) for bread, total in zip(breads, sums, strict=False)])
+        params = self.params[:, None] + errors
+        return ParameterDraws(self.predictor, params, sums[len(scores) :], is_paired=True)
+
+
+@dataclass
+class IndependentSampler(Sampler):
+    """Draws made with no knowledge of the rows, and so independent of the second stage's noise."""
+
+    predictor: DrawPredictor
+    params: Array
+    dependence: Dependence
+    is_paired: bool = False
+    assumes_independence = True
+
+    def draw(self, terms: Sequence[Term], n_draws: int, rng: np.random.Generator) -> Draws:
+        noise = self.dependence.draw(terms, self.params.shape[1], rng)
+        return ParameterDraws(self.predictor, self.params, noise, self.is_paired)

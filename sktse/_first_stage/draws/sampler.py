@@ -1,0 +1,55 @@
+"""A fitted first stage's sampling distribution, and draws from it."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..._dependence import Term
+from ..._numerics import Array, Matrix
+
+# (first-stage values, their rows, each draw's row counts or None) -> array (values, draws)
+TileSums = Callable[[list[Array], slice, Array | None], Array]
+
+
+class Draws:
+    """Draws of the predictions on the second stage's rows, computed a block at a time.
+
+    `noise` holds, for each term passed to `Sampler.draw`, the draws of its sum.
+    """
+
+    n_draws: int
+    noise: list[Array]
+    block_values: int | None = None  # if a block must span every row, the size to aim for
+
+    def block(self, draws: slice) -> Callable[[slice], list[Array]]:
+        """A function from rows to an array of shape (rows, draws) for each generated column."""
+        raise NotImplementedError
+
+    def counts(self, draws: slice) -> Array | None:
+        """How often each draw uses each row, where rows are resampled."""
+        return None
+
+    def linear_pairs(self) -> tuple[Matrix, Array] | None:
+        """If the draws are pairs of one column, moved by ± `matrix @ moves`: those two."""
+        return None
+
+
+class Sampler:
+    """A fitted first stage's sampling distribution."""
+
+    assumes_independence = False
+    resamples_rows = False
+    is_paired = True  # whether draws come in antithetic pairs
+
+    @property
+    def description(self) -> str:
+        if self.assumes_independence:
+            return "draws that assume independent stages"
+        return "joint draws of both stages"
+
+    def draw(self, terms: Sequence[Term], n_draws: int, rng: np.random.Generator) -> Draws:
+        """Draw the predictions together with the sums of the second stage's `terms`.
+
+        A sampler whose draws are already made gives them all, whatever `n_draws`.
+        """
+        raise NotImplementedError

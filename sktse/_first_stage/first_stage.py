@@ -1,0 +1,159 @@
+"""The contract that every first stage meets."""
+
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from .._columns import Encoder, Roles, Table, check_features, fit_method, read_weights
+from .._dependence import Term
+from .._numerics import Array, Settings, Stream, stream
+from .._storage import Stored
+from .draws.parametric import IndependentSampler
+from .functions import FunctionModel, checked_shape, influence_fit, training_data
+from .regression.design import Design, FittedIndex
+from .regression.expansions import OwnColumns
+from .regression.projection import fit_projection
+from .stage_input import StageFit, StageInput
+
+
+class FirstStage(Stored, BaseEstimator):
+    """Base class of the first stages, and of your own. Implement one of three sets of methods.
+
+    - `least_squares_columns`, if it is least squares on a basis. It is then treated exactly as
+      `OLSSandwich` is, and gets that class's attributes.
+    - `fit`, `predict_draws` and `influence`. The two stages are drawn jointly.
+    - `fit`, `predict_draws` and `sample_params`. They are assumed independent.
+
+    Each method's X is a float array of the instruments and controls, in the order they have in
+    the data, with categories as indicators and no intercept. `X["name"]` gives a column.
+    """
+
+    # Private names here are long ones, so that no subclass's helper overrides them by chance.
+    _stored = ("_stage_model",)
+    _stage_model: Any  # a record that can `predict(table)`
+    _is_parametric = True
+    params_: Array
+
+    def least_squares_columns(self, X: Array) -> Array:
+        """The basis, shape (n_rows, n_columns). An intercept and the controls are added to it.
+
+        If the class has a `fit`, that runs first, to learn from X such things as knots. The basis
+        must not depend on y.
+        """
+        raise NotImplementedError
+
+    def fit(self, X: Array, y: Array) -> Self:
+        """Set `params_`, a 1-D array, from the labelled rows. y is the generated column.
+
+        To allow weights, take `sample_weight` here and in `influence`.
+        """
+        raise NotImplementedError
+
+    def predict_draws(self, X: Array, params: Array) -> Array:
+        """Predict at each row of `params`, of shape (n_draws, n_params).
+
+        Return shape (n_rows, n_draws), or (n_rows, n_draws, n_generated). X is a block of rows.
+        """
+        raise NotImplementedError
+
+    def influence(self, X: Array, y: Array) -> Array | None:
+        """Each row's contribution to the error of `params_`, shape (n_rows, n_params)."""
+        return None
+
+    def sample_params(self, n_draws: int, rng: np.random.Generator) -> Array:
+        """Draws of the parameters, shape (n_draws, n_params)."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must implement either influence or sample_params."
+        )
+
+    def predict(self, X: Any) -> Array:
+        """Predict from the first stage's columns, in the order they had in X."""
+        if self._has_own_method("predict_draws"):
+            return np.asarray(self.predict_draws(X, np.asarray(self.params_)[None]))[:, 0]
+        check_is_fitted(self)
+        table = Table.of(X)
+        if hasattr(self, "feature_names_in_") or len(table.names) != self.n_features_in_:
+            check_features(self, table, reset=False)
+        out = self._stage_model.predict(table)
+        return out[:, 0] if out.shape[1] == 1 else out
+
+    def _fit_stage(self, inputs: StageInput) -> StageFit:
+        self._stage_model, fitted = self._learn_stage(inputs)
+        self.n_features_in_ = len(inputs.table.names)
+        if inputs.table.labels is not None and isinstance(inputs.table.labels[0], str):
+            self.feature_names_in_ = np.array(inputs.table.names, dtype=object)
+        return fitted
+
+    def _learn_stage(self, inputs: StageInput) -> tuple[Any, StageFit]:
+        """The record that predicts new rows, and what inference needs of these."""
+        if (design := self._least_squares_design(inputs)) is not None:
+            coefficients, fitted = fit_projection(design, inputs)
+            self.coef_, self.intercept_, self.coef_names_ = design.split(coefficients)
+            return FittedIndex(design, coefficients), fitted
+
+        inputs.refuse_absorb(self)
+        encoder = Encoder.learn(inputs.table, inputs.features, has_constant=True)
+        X, settings = encoder.dense(inputs.table), inputs.settings
+        data, options = training_data(self.fit, X, encoder.names, inputs)
+        self.fit(*data, **options)
+        params = np.asarray(self.params_, dtype=float)
+        model = FunctionModel(self.predict_draws, encoder, len(inputs.generated_names), params)
+        if self._has_own_method("influence"):
+            rows = self.influence(*data, **options)
+            term = Term.of(checked_shape("influence", rows, (len(data[0]), len(params))))
+            return model, influence_fit(model, X, term.scatter(inputs.first), inputs)
+        draws = self.sample_params(settings.n_draws, stream(settings.seed, Stream.FIRST_STAGE))
+        draws = checked_shape("sample_params", draws, (settings.n_draws, len(params)))
+        predictor = partial(model.at_draws, X[inputs.second])
+        sampler = IndependentSampler(predictor, draws.T, inputs.dependence)
+        return model, StageFit(model.at_estimate(X), sampler)
+
+    def _least_squares_design(self, inputs: StageInput) -> Design | None:
+        if not self._has_own_method("least_squares_columns"):
+            return None
+        table, encoder = (
+            inputs.table,
+            Encoder.learn(inputs.table, inputs.features, has_constant=True),
+        )
+        if self._has_own_method("fit"):
+            data, options = training_data(self.fit, encoder.dense(table), encoder.names, inputs)
+            self.fit(*data, **options)
+        return Design.of(inputs).beside(OwnColumns.of(self.least_squares_columns, encoder, table))
+
+    def _has_own_method(self, name: str) -> bool:
+        return getattr(type(self), name) is not getattr(FirstStage, name)
+
+    def _complete_columns(self, roles: Roles, missing: str) -> list[int]:
+        """The first stage's columns that may hold no missing value."""
+        passed_on = roles.instruments if self._takes_nan() and missing != "drop" else []
+        return [j for j in roles.first_stage if j not in passed_on]
+
+    def _takes_nan(self) -> bool:
+        return False
+
+    def _needs_labels(self) -> bool:
+        return True
+
+
+class RegressorStage(RegressorMixin, FirstStage):
+    """A first stage that also works alone, as a regressor."""
+
+    @fit_method
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit on its own, with every column of X as an instrument."""
+        table = Table.of(X)
+        target = Table.of(y if np.ndim(y) == 2 else np.reshape(np.asarray(y), (-1, 1)))
+        if target.n_rows != table.n_rows:
+            raise ValueError(f"X has {table.n_rows} rows, but y has {target.n_rows}.")
+        columns, outputs = list(range(len(table.names))), list(range(len(target.names)))
+        if target.missing(outputs) or (table.missing(columns) and not self._takes_nan()):
+            raise ValueError("X or y contains NaN. Drop those rows first.")
+        weights, values = read_weights(sample_weight, table), np.hstack([*target.numbers(outputs)])
+        generated = {f"y{j or ''}": column for j, column in enumerate(values.T)}
+        alone = {"weights": weights, "second": weights < 0, "settings": Settings()}
+        inputs = StageInput.without_y(table, Roles([], columns), generated, **alone)
+        self._fit_stage(inputs.take(weights > 0))
+        return self

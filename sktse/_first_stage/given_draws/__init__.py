@@ -1,0 +1,1 @@
+"""First stages whose draws come from a posterior or a sampler."""

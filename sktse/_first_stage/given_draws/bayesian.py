@@ -1,0 +1,77 @@
+"""The posteriors of scikit-learn's Bayesian regressors."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.linear_model import BayesianRidge
+from sklearn.pipeline import Pipeline
+
+from ..._columns import take_rows
+from ..._numerics import Array, Matrix, draw_normal, standard_normals
+from ..draws.parametric import IndependentSampler, IndexPredictor
+from ..learners.learner import Learners, Trainer, weight_parameter
+from ..stage_input import StageFit, StageInput
+
+_MAX_PROCESS_ROWS = 10_000
+
+
+def fit_bayesian(
+    estimator: Any, inputs: StageInput, rng: np.random.Generator
+) -> tuple[Learners, StageFit]:
+    """Fit, and draw the regression function around its posterior mean."""
+    _check(estimator, inputs)
+    raw, train = inputs.table.raw(), np.flatnonzero(inputs.first)
+    settings = inputs.settings
+    trainer = Trainer(estimator, raw, inputs.learner_weights, settings.seed)
+    learners = trainer(train, inputs.generated[train])
+    (fitted,), prediction = learners.fitted, learners.means(raw)
+    model, features = fitted, raw
+    if isinstance(fitted, Pipeline):
+        model, features = fitted[-1], fitted[:-1].transform(raw) if len(fitted) > 1 else raw
+    used = take_rows(features, np.flatnonzero(inputs.second | inputs.is_alone))
+    if isinstance(model, BayesianRidge):
+        # Once the columns are centred, the intercept is independent of the slopes.
+        centred = np.asarray(used, dtype=float) - model.X_offset_
+        level = model.fit_intercept / np.sqrt(model.alpha_ * inputs.weights[train].sum())
+        loadings = np.column_stack([centred, np.full(len(centred), level)])
+        spread = np.eye(loadings.shape[1])
+        spread[:-1, :-1] = model.sigma_
+        errors = draw_normal(spread, settings.n_draws, rng)
+    else:
+        loadings = _process_loadings(model, used, inputs.generated[train])
+        errors = standard_normals(loadings.shape[1], settings.n_draws, rng)
+    predictor = IndexPredictor(Matrix.of(loadings), offset=prediction[inputs.second, 0])
+    sampler = IndependentSampler(predictor, errors, inputs.dependence, is_paired=True)
+    return learners, StageFit(prediction, sampler)
+
+
+def _check(estimator: Any, inputs: StageInput) -> None:
+    model = estimator[-1] if isinstance(estimator, Pipeline) else estimator
+    if not isinstance(model, BayesianRidge | GaussianProcessRegressor):
+        raise TypeError(
+            "Posterior's estimator must be a BayesianRidge or a GaussianProcessRegressor; got "
+            f"{model!r}. Pass another sampler's output as draws=, or use CrossFit."
+        )
+    if inputs.generated.shape[1] > 1:
+        reason = "takes one generated column"
+    elif inputs.learner_weights is not None and weight_parameter(estimator) is None:
+        reason = "cannot take sample_weight"
+    elif isinstance(model, GaussianProcessRegressor) and inputs.table.n_rows > _MAX_PROCESS_ROWS:
+        reason = f"is limited to {_MAX_PROCESS_ROWS:,} rows"
+    else:
+        return
+    raise ValueError(f"Posterior({type(model).__name__}) {reason}. Use CrossFit as first_stage.")
+
+
+def _process_loadings(model: Any, features: Any, target: Array) -> Array:
+    """A square root of the posterior covariance of the function at these rows."""
+    _, covariance = model.predict(features, return_cov=True)
+    # A WhiteKernel adds the labels' noise to the diagonal, which is no part of the function.
+    # scikit-learn leaves it out of a kernel between two sets of points.
+    points = np.asarray(features, dtype=float)
+    white = model.kernel_.diag(points) - np.diag(model.kernel_(points, points))
+    scale = np.var(target) if model.normalize_y else 1.0
+    values, vectors = np.linalg.eigh(covariance - np.diag(white * scale))
+    kept = values >= 1e-10 * values[-1]
+    return vectors[:, kept] * np.sqrt(np.abs(values[kept]))

@@ -1,0 +1,166 @@
+"""The first stage whose draws come from a posterior, or from any sampler."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._columns import Encoder, Table
+from ..._numerics import Array, Stream, check_covariance, draw_normal, stream
+from ..._storage import record
+from ..._warnings import FirstStageWarning, warn
+from ..draws.parametric import IndependentSampler
+from ..first_stage import RegressorStage
+from ..functions import FunctionModel, checked_shape, training_data
+from ..stage_input import StageFit, StageInput
+from .bayesian import fit_bayesian
+
+_SKEWED = 0.75
+
+
+class Posterior(RegressorStage):
+    """Draws from a Bayesian model, or from any sampler.
+
+    These draws know nothing of the second stage's rows, so the two stages' errors are **assumed
+    independent**. That holds for separate samples, or when the generated column's noise does not
+    reach y. Where shared rows contradict it, a `FirstStageWarning` says so.
+
+    Give exactly one of `estimator`, `draws` and `covariance`.
+
+    Parameters
+    ----------
+    estimator : BayesianRidge or GaussianProcessRegressor, default=None
+        Alone, or as the last step of a `Pipeline`.
+    draws : array or callable, default=None
+        Parameter draws of shape (n_draws, n_params), all of which are used; or a function
+        `draws(X, y, n_draws, rng)` of the labelled rows that returns them, or a pair
+        `(estimate, draws)`. With no `function`, an array with one column for each row of X holds
+        draws of the generated values themselves.
+    function : callable, default=None
+        `function(X, params)`, as `FirstStage.predict_draws`. By default the prediction is linear
+        in the instruments and controls, and one parameter to spare is an intercept, placed first.
+    estimate : array of shape (n_params,), default=None
+        The point estimate. By default, the mean of the draws.
+    covariance : array of shape (n_params, n_params), default=None
+        Draw from the normal distribution around `estimate` with this covariance.
+    constrain : callable, default=None
+        Maps an array of shape (n_draws, n_params) from the scale of `draws`, `estimate` and
+        `covariance` to that of `function`. Pass `np.exp` to draw positive parameters in logs.
+    reflect : bool, default=None
+        The method takes the draws to scatter around the estimate as the estimate does around the
+        truth, as bootstrap draws do. A posterior says where the *truth* lies, which is the mirror
+        image: pass True to mirror its draws about the estimate. None leaves the draws as they are,
+        like False, but warns if they are so skewed that the choice matters.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The fitted `estimator`, if there is one.
+    params_ : ndarray
+        Otherwise, the point estimate, after `constrain`.
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        draws: Any = None,
+        function: Callable[[Array, Array], Array] | None = None,
+        estimate: Any = None,
+        covariance: Any = None,
+        constrain: Callable[[Array], Array] | None = None,
+        reflect: bool | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.draws = draws
+        self.function = function
+        self.estimate = estimate
+        self.covariance = covariance
+        self.constrain = constrain
+        self.reflect = reflect
+
+    def _learn_stage(self, inputs: StageInput) -> tuple[Any, StageFit]:
+        if sum(source is not None for source in (self.estimator, self.draws, self.covariance)) != 1:
+            raise ValueError("Posterior needs exactly one of estimator, draws and covariance.")
+        inputs.refuse_absorb(self)
+        rng = stream(inputs.settings.seed, Stream.FIRST_STAGE)
+        if self.estimator is not None:
+            learners, fitted = fit_bayesian(self.estimator, inputs, rng)
+            self.estimator_ = learners.fitted[0]
+            return learners, fitted
+
+        encoder = Encoder.learn(inputs.table, inputs.features, has_constant=True)
+        X = encoder.dense(inputs.table)
+        estimate, draws = self._draw(X, encoder.names, inputs, rng)
+        centre = draws.mean(axis=0) if estimate is None else np.atleast_1d(estimate)
+        centre = checked_shape("estimate", centre, draws.shape[1:])
+        if self.reflect is None:
+            _check_symmetry(draws)
+        if self.reflect:
+            draws = 2 * centre - draws
+        if self.constrain is not None:
+            with np.errstate(all="ignore"):
+                centre, draws = self.constrain(centre[None])[0], self.constrain(draws)
+        self.params_ = centre
+        by_row = self.function is None and len(centre) == inputs.table.source.shape[0]
+        X, function = (
+            (inputs.table.source_rows[:, None], _own_row) if by_row else (X, self.function)
+        )
+        model = FunctionModel(function, encoder, len(inputs.generated_names), centre)
+        predictor, paired = partial(model.at_draws, X[inputs.second]), self.covariance is not None
+        sampler = IndependentSampler(predictor, draws.T, inputs.dependence, paired)
+        return _ValuesByRow() if by_row else model, StageFit(model.at_estimate(X), sampler)
+
+    def _draw(
+        self, X: Array, names: list[str], inputs: StageInput, rng: np.random.Generator
+    ) -> tuple[Any, Array]:
+        n_draws = inputs.settings.n_draws
+        if self.covariance is not None:
+            if self.estimate is None:
+                raise ValueError("Posterior needs an estimate to go with covariance.")
+            centre = np.atleast_1d(np.asarray(self.estimate, dtype=float))
+            spread = checked_shape("covariance", np.atleast_2d(self.covariance), centre.shape * 2)
+            errors = draw_normal(check_covariance("covariance", spread), n_draws, rng)
+            return centre, centre + errors.T
+        estimate, draws = self.estimate, self.draws
+        if callable(draws):
+            data, options = training_data(draws, X, names, inputs)
+            draws = draws(*data, n_draws, rng, **options)
+            estimate, draws = draws if isinstance(draws, tuple) else (estimate, draws)
+        draws = np.asarray(draws, dtype=float)
+        draws = draws[:, None] if draws.ndim == 1 else draws
+        if draws.ndim != 2 or len(draws) < 2 or not np.isfinite(draws).all():
+            raise ValueError(
+                "draws must be finite, of shape (n_draws, n_params), with two draws or more; got "
+                f"shape {draws.shape}."
+            )
+        return estimate, draws
+
+    def _needs_labels(self) -> bool:
+        return self.estimator is not None or callable(self.draws)
+
+
+@record("values by row")
+class _ValuesByRow:
+    def predict(self, table: Table) -> Array:
+        raise ValueError(
+            "Draws of the generated values cannot predict new rows. Give Posterior draws of "
+            "parameters, and a function."
+        )
+
+
+def _check_symmetry(draws: Array) -> None:
+    centred = draws - draws.mean(axis=0)
+    skewness = np.mean((centred / (centred.std(axis=0) + 1e-300)) ** 3, axis=0)
+    if np.abs(skewness).mean() > _SKEWED + 3 * np.sqrt(6 / len(draws)):
+        warn(
+            "The first stage's draws are strongly skewed, so their direction matters. Pass "
+            "Posterior reflect=True if they come from a posterior, or reflect=False if they mimic "
+            "the estimator's sampling distribution, as a bootstrap does.",
+            FirstStageWarning,
+        )
+
+
+def _own_row(rows: Array, draws: Array) -> Array:
+    return draws[:, rows[:, 0]].T

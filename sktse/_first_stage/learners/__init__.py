@@ -1,0 +1,1 @@
+"""Any scikit-learn learner, cross-fitted or bootstrapped."""

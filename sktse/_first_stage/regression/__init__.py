@@ -1,0 +1,1 @@
+"""Least squares and GLMs on a design matrix."""

@@ -1,0 +1,137 @@
+"""The generalised linear first stage."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._checks import check_choice
+from ..._columns import check_size
+from ..._dependence import Dependence
+from ..._glm import (
+    Family,
+    IndexModel,
+    Likelihood,
+    Logit,
+    NormalBinary,
+    Tweedie,
+    read_index_model,
+    separation_error,
+)
+from ..._numerics import Array, solve, whitener
+from ..._solvers import least_squares
+from ..draws.own_pull import least_squares_pull
+from ..draws.parametric import IndexPredictor, InfluenceSampler
+from ..first_stage import RegressorStage
+from ..learners.learner import removes_nan
+from ..stage_input import StageFit, StageInput
+from .design import Design, FittedIndex, check_support
+
+_FAMILIES: dict[str, Family] = {
+    "logit": Logit(),
+    "probit": NormalBinary(),
+    "poisson": Tweedie(1, log_link=True),
+    "gamma": Tweedie(2, log_link=True),
+}
+
+
+class GLMSandwich(RegressorStage):
+    """A generalised linear model, with coefficients drawn from their robust normal distribution.
+
+    Its prediction is the model's mean: for a logit or probit, a probability.
+
+    Parameters
+    ----------
+    family : {"logit", "probit", "poisson", "gamma"} or estimator, default="logit"
+        A name, or an unpenalised scikit-learn GLM such as
+        `TweedieRegressor(power=0, link="log", alpha=0)`.
+    fit_intercept : bool, default=True
+        Whether a family given by name has an intercept. An estimator says so itself.
+    transformer : scikit-learn transformer, default=None
+        Applied to the instruments and controls first. It is fitted without the target. The
+        controls also enter linearly, whatever it does with them.
+
+    Attributes
+    ----------
+    coef_, intercept_, coef_names_
+        As in `OLSSandwich`, on the scale of the link.
+    """
+
+    def __init__(
+        self, family: Any = "logit", *, fit_intercept: bool = True, transformer: Any = None
+    ) -> None:
+        self.family = family
+        self.fit_intercept = fit_intercept
+        self.transformer = transformer
+
+    def _read_family(self) -> IndexModel:
+        if isinstance(self.family, str):
+            check_choice("family", self.family, list(_FAMILIES))
+            return IndexModel(_FAMILIES[self.family], self.fit_intercept)
+        model = read_index_model(self.family)
+        if model is None or model.is_penalised:
+            raise ValueError(
+                f"family must be a name or an unpenalised GLM (alpha=0, or C=np.inf); got "
+                f"{self.family!r}. For a penalised model, use CrossFit."
+            )
+        return model
+
+    def _learn_stage(self, inputs: StageInput) -> tuple[FittedIndex, StageFit]:
+        model = self._read_family()
+        design = Design.of(inputs, model.fit_intercept).expanded(inputs, self.transformer)
+        family, labelled, names = model.family, inputs.first, design.names
+        check_size("first stage", int(labelled.sum()), names)
+        matrix = design.transform(inputs.table)
+        solver = least_squares(matrix.take(labelled), inputs.weights[labelled])
+        check_support(matrix, names, labelled, solver)
+        dependence = inputs.dependence.take(labelled)
+
+        def refuse(direction: Array) -> ValueError:
+            return separation_error("first stage", matrix, names, solver.to_design(direction))
+
+        fits = []
+        for name, target in zip(inputs.generated_names, inputs.generated[labelled].T, strict=True):
+            family.check(target, f"the generated column {name!r}")
+            likelihood = Likelihood(family, solver.matrix, target, solver.weights)
+            fits.append(_ColumnFit(likelihood, likelihood.maximise(refuse), dependence))
+        n_controls = int(solver.kept[: len(design.controls.names)].sum())
+
+        def own_pull(net: bool) -> Array:
+            pulls = [
+                least_squares_pull(f.working, n_controls * net, f.residuals, inputs) for f in fits
+            ]
+            move = 1e-4 * np.hstack(pulls)
+            return (family.mean(index + move) - family.mean(index - move)) / 2e-4
+
+        params = np.column_stack([fit.params for fit in fits])
+        coefficients, everywhere = solver.to_design(params), solver.express(matrix)
+        self.coef_, self.intercept_, self.coef_names_ = design.split(coefficients)
+        index = everywhere.dot(params)
+        sampler = InfluenceSampler(
+            IndexPredictor(everywhere.take(inputs.second), family),
+            np.concatenate([fit.params + fit.bias for fit in fits]),
+            [(fit.scores.scatter(labelled), partial(solve, fit.hessian)) for fit in fits],
+            inputs.dependence,
+        )
+        dropped = design.redundant(solver.kept, names)
+        fitted = StageFit(family.mean(index), sampler, own_pull=own_pull, dropped_columns=dropped)
+        return FittedIndex(design, coefficients, family), fitted
+
+    def _takes_nan(self) -> bool:
+        return removes_nan(self.transformer)
+
+
+class _ColumnFit:
+    """The sampling behaviour of one generated column's GLM."""
+
+    def __init__(self, likelihood: Likelihood, params: Array, dependence: Dependence) -> None:
+        self.params, self.hessian = params, likelihood.hessian(params)
+        self.scores = likelihood.score_term(params, dependence)
+        self.working, self.residuals = likelihood.working_fit(params)
+
+        # A GLM's coefficients are biased in a way that offsets the bend of its link. Draws
+        # centred on the estimate would count the bend alone, and overstate the bias.
+        meat = dependence.cross(self.scores, self.scores)
+        variance = likelihood.matrix.row_norms(solve(self.hessian, meat @ whitener(meat)[0].T))
+        drift = -0.5 * likelihood.family.bend(likelihood.index(params)) * variance
+        self.bias = self.working.to_design(self.working.coefficients(drift[:, None]))[:, 0]

@@ -1,0 +1,46 @@
+"""The least-squares first stage."""
+
+from typing import Any
+
+from ..first_stage import RegressorStage
+from ..learners.learner import removes_nan
+from ..stage_input import StageInput
+from .design import Design
+
+
+class OLSSandwich(RegressorStage):
+    """Least squares, with coefficients drawn from their robust normal distribution.
+
+    Parameters
+    ----------
+    fit_intercept : bool, default=True
+        Whether the first stage has an intercept.
+    transformer : scikit-learn transformer, default=None
+        Applied to the instruments and controls first. It is fitted without the target. The
+        controls also enter linearly, whatever it does with them.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_terms,) or (n_generated, n_terms)
+        The controls' coefficients, then the instruments'. A redundant column gets zero.
+    intercept_ : float or ndarray of shape (n_generated,)
+        Zero if there is none.
+    coef_names_ : ndarray of str
+        A name for each term.
+
+    Examples
+    --------
+    >>> from sktse import OLSSandwich
+    >>> OLSSandwich().fit([[0], [1], [2], [3]], [1, 3, 4, 8]).coef_.round(1)
+    array([2.2])
+    """
+
+    def __init__(self, *, fit_intercept: bool = True, transformer: Any = None) -> None:
+        self.fit_intercept = fit_intercept
+        self.transformer = transformer
+
+    def _least_squares_design(self, inputs: StageInput) -> Design:
+        return Design.of(inputs, self.fit_intercept).expanded(inputs, self.transformer)
+
+    def _takes_nan(self) -> bool:
+        return removes_nan(self.transformer)

@@ -1,0 +1,124 @@
+"""The least-squares fit that the linear adapters share."""
+
+import numpy as np
+
+from ..._checks import listing
+from ..._columns import check_size
+from ..._dependence import Term
+from ..._numerics import Array, Matrix
+from ..._solvers import LEVERAGE_ONE, Solver, least_squares
+from ..._warnings import FirstStageWarning, warn
+from ..draws.own_pull import least_squares_pull
+from ..draws.parametric import IndexPredictor, InfluenceSampler
+from ..stage_input import Projection, StageFit, StageInput
+from .design import Design, check_support, unsupported_rows
+
+
+def fit_projection(
+    design: Design, inputs: StageInput, extra: dict[str, Array] | None = None
+) -> tuple[Array, StageFit]:
+    """Regress the generated columns on a design and `extra` columns; return their coefficients."""
+    extra = extra or {}
+    names = [*design.names, *extra]
+    if not inputs.is_alone:
+        check_size("first stage", int(inputs.first.sum()), names)
+    matrix = design.transform(inputs.table, *(column[:, None] for column in extra.values()))
+    everything, target = matrix, inputs.generated
+    keep, peeled = _peel_singletons(matrix, inputs)
+    matrix, inputs = matrix.take(keep), inputs.take(keep)
+    solver = least_squares(matrix.take(inputs.first), inputs.weights[inputs.first])
+    check_support(matrix, names, inputs.first, solver)
+    params = solver.coefficients(inputs.generated[inputs.first])
+    coefficients = solver.to_design(params)
+    dropped = design.redundant(solver.kept, names)
+    for rows, columns in reversed(peeled):  # so that `predict` still knows these categories
+        own = everything.take(rows)
+        entries = own.dot(np.isin(np.arange(len(names)), columns).astype(float))
+        coefficients[columns] += (target[rows] - own.dot(coefficients)) / entries[:, None]
+
+    if (exact := solver.leverage > LEVERAGE_ONE).any() and not inputs.is_alone:
+        del solver
+        rest, solver = _without_exact_rows(matrix, inputs, exact)
+        matrix, inputs = matrix.take(rest), inputs.take(rest)
+        params = solver.coefficients(inputs.generated[inputs.first])
+        keep[keep] = rest
+
+    labelled = inputs.first
+    everywhere = solver.matrix if labelled.all() else solver.express(matrix)
+    prediction = everywhere.dot(params)
+    residuals = (inputs.generated - prediction)[labelled]
+    n_controls = int(solver.kept[: len(design.controls.names)].sum())
+    dependence = inputs.dependence.take(labelled)
+    if not inputs.is_alone:
+        _check_perfect_fit(inputs, residuals, matrix, names)
+        dependence.check_signal(solver, n_controls, prediction[labelled])
+    adjusted = dependence.adjust(residuals, solver)
+
+    scores = [Term(solver.matrix, solver.weights * r).scatter(labelled) for r in adjusted.T]
+    parts = [(term, solver.solve) for term in scores]
+    predictor = IndexPredictor(everywhere.take(inputs.second))
+    return coefficients, StageFit(
+        prediction,
+        InfluenceSampler(predictor, params.T.ravel(), parts, inputs.dependence),
+        keep=None if keep.all() else keep,
+        own_pull=lambda net: least_squares_pull(solver, n_controls * net, residuals, inputs),
+        projection=Projection(solver, design.controls, n_controls, adjusted),
+        dropped_columns=dropped,
+    )
+
+
+def _peel_singletons(matrix: Matrix, inputs: StageInput) -> tuple[Array, list[tuple[Array, Array]]]:
+    """Find most rows of leverage one by counting, which saves factorising the design twice."""
+    keep, peeled = np.ones(matrix.shape[0], dtype=bool), []
+    while inputs.first.all() and not inputs.is_alone:
+        rows, columns = matrix.lone_entries(keep)
+        if not len(rows) or keep.sum() - len(rows) < 3:
+            break
+        keep[rows] = False
+        peeled.append((rows, columns))
+    return keep, peeled
+
+
+def _without_exact_rows(matrix: Matrix, inputs: StageInput, exact: Array) -> tuple[Array, Solver]:
+    """Drop the rows of leverage one, and the unlabelled rows that only they could predict."""
+    labelled = inputs.first.copy()
+    labelled[inputs.first] = ~exact
+    if labelled.sum() < 3:
+        raise ValueError(
+            "The first stage fits nearly every row exactly. Use fewer instruments or categories."
+        )
+    solver = least_squares(matrix.take(labelled), inputs.weights[labelled])
+    keep = labelled | ~inputs.first
+    if not inputs.first.all():
+        keep &= ~unsupported_rows(matrix, labelled, solver, np.flatnonzero(~solver.kept))
+    return keep, solver
+
+
+def _check_perfect_fit(
+    inputs: StageInput, residuals: Array, matrix: Matrix, names: list[str]
+) -> None:
+    if not inputs.first.all():
+        return  # a flawless predictor of a partly observed column is no mistake
+    for name, target, residual in zip(
+        inputs.generated_names, inputs.generated.T, residuals.T, strict=True
+    ):
+        centred = target - target.mean()
+        if residual @ residual > 1e-18 * (centred @ centred):
+            continue
+        ones = np.ones(len(target))
+        spread = np.diag(matrix.cross(matrix, ones)) - matrix.tdot(ones) ** 2 / len(ones)
+        explained = matrix.tdot(centred) ** 2 / (centred @ centred)
+        copies = np.flatnonzero(
+            (explained > (1 - 1e-6) * spread) & (explained > 1e-12 * spread.max())
+        )
+        if len(copies):
+            raise ValueError(
+                f"The generated column {name!r} is a copy of {listing([names[j] for j in copies])}"
+                ", so the first stage would return it unchanged. Remove the copy from the "
+                "instruments and controls."
+            )
+        warn(
+            f"The first stage predicts {name!r} exactly, so the estimate treats it as exogenous. "
+            "Check that no instrument or control is computed from it.",
+            FirstStageWarning,
+        )

@@ -1,0 +1,74 @@
+"""What a first stage is given, and what it gives back."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from .._checks import listing
+from .._columns import Encoder, Sample
+from .._numerics import Array, Settings
+from .._solvers import Solver
+from .draws.sampler import Sampler
+
+
+@dataclass(frozen=True, kw_only=True)
+class StageInput(Sample):
+    """The first stage's columns, on every row: it learns from `first`, and predicts `second`."""
+
+    settings: Settings
+    has_intercept: bool = True  # whether the second stage has one
+
+    @classmethod
+    def of(cls, sample: Sample, settings: Settings, has_intercept: bool) -> Self:
+        columns = sample.roles.first_stage
+        own = replace(
+            sample, table=sample.table.select(columns), roles=sample.roles.within(columns)
+        )
+        return cls(**vars(own), settings=settings, has_intercept=has_intercept)
+
+    @property
+    def features(self) -> list[int]:
+        """What a learner sees: the instruments and controls, in X's order."""
+        return sorted(self.roles.instruments + self.roles.controls)
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether there is no second stage, so that only predictions are wanted."""
+        return not self.second.any()
+
+    @property
+    def learner_weights(self) -> Array | None:
+        return None if (self.weights == 1).all() else self.weights
+
+    def refuse_absorb(self, stage: Any) -> None:
+        if self.roles.absorb:
+            raise ValueError(
+                f"{type(stage).__name__} cannot absorb "
+                f"{listing([self.table.names[j] for j in self.roles.absorb])}. List them in "
+                "controls, or use OLSSandwich or CrossFit as first_stage."
+            )
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A least-squares first stage, on its own rows. The controls come first in `solver`."""
+
+    solver: Solver
+    controls: Encoder
+    n_controls: int  # columns of the solver
+    residuals: Array  # corrected for leverage
+
+
+@dataclass(frozen=True)
+class StageFit:
+    """A fitted first stage. A route uses whichever of the optional parts are there."""
+
+    prediction: Array
+    sampler: Sampler
+    keep: Array | None = None  # the rows that the arrays cover, if some were fitted exactly
+    # How far each row's own noise moved its prediction; if passed True, net of the controls.
+    own_pull: Callable[[bool], Array] | None = None
+    projection: Projection | None = None
+    split_predictions: Sequence[Array] = ()
+    dropped_columns: Sequence[str] = ()
+    calibration: float = 1.0  # the smallest slope of the truth on a cross-fitted prediction

@@ -1,0 +1,1 @@
+"""Estimates with their intervals, a class for each way to build one."""

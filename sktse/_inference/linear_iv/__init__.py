@@ -1,0 +1,1 @@
+"""Least squares in both stages, on the same rows."""

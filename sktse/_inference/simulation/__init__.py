@@ -1,0 +1,1 @@
+"""Any pair of stages, by simulating the score."""

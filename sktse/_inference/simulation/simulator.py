@@ -1,0 +1,136 @@
+"""The simulation method for any pair of stages: ψ_s = A⁻¹(noise_s + E_s)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._dependence import Term
+from ..._first_stage import Draws, StageFit, sum_over_rows
+from ..._numerics import Array, Settings, Stream, solve, stream
+from ..._second_stage import Problem
+from ..debiasing import check_dominance, locate, monte_carlo_errors, report_invalid, valid_draws
+from ..intervals.estimates import Estimates
+from ..stages import Solution
+
+_PAPERS_METHOD = "the paper's model-implied draws, which assume independent stages"
+
+
+class Pass(NamedTuple):
+    """The usable draws at one value of θ, in the problem's own coordinates."""
+
+    shifts: Array  # A⁻¹E_s, shape (parameters, draws)
+    errors: Array  # the same, plus the second stage's own noise
+    extra: list[Array]  # draws of further terms' sums
+    draws: Draws
+    n_failed: int
+
+
+@dataclass(frozen=True)
+class Simulator:
+    problem: Problem
+    first: StageFit
+    second: Array  # the second stage's rows among all
+    settings: Settings
+
+    def solve(
+        self, debias: str, extra: Sequence[Term] = (), max_df: float = np.inf
+    ) -> tuple[Solution, Pass]:
+        """Simulate at θ̂, correct it, and simulate again at θ*, together with `extra`."""
+        problem, sampler, reported = self.problem, self.first.sampler, self.problem.reported
+        at_estimate = self._simulate(problem.params, ())
+        corrected = problem.params - self._locate(at_estimate.shifts, debias)
+        shifts, errors = self._reported(at_estimate.shifts), self._reported(at_estimate.errors)
+        if debias == "mean":
+            check_dominance(shifts, errors)
+        at_corrected = self._simulate(corrected, extra)
+        centred = at_corrected.errors - self._locate(at_corrected.shifts, debias)[:, None]
+
+        plug_in, debiased = problem.to_user(problem.params), problem.to_user(corrected)
+        joint = not (problem.is_model_implied or sampler.assumes_independence)
+        estimates = Estimates(
+            [problem.names[j] for j in reported], has_intercept=problem.has_intercept,
+            n_rows=problem.n_rows, plug_in=plug_in[reported], debiased=debiased[reported],
+            errors=errors, debiased_errors=self._reported(centred),
+            df=np.minimum(problem.degrees_of_freedom(), max_df),
+            joint_pairs=sampler.is_paired and joint,
+        )  # fmt: skip
+        n_failed = max(at_estimate.n_failed, at_corrected.n_failed)
+        report_invalid(n_failed, at_estimate.draws.n_draws)
+        found = monte_carlo_errors(estimates, shifts, debias, sampler.is_paired)
+        solution = Solution(
+            estimates=estimates, findings={"n_invalid_draws": n_failed, **found}, debias=debias,
+            method=_PAPERS_METHOD if problem.is_model_implied else sampler.description,
+            plug_in=plug_in, debiased=debiased, problem=problem,
+        )  # fmt: skip
+        return solution, at_corrected
+
+    def _reported(self, draws: Array) -> Array:
+        return self.problem.to_user(draws)[self.problem.reported].T
+
+    def _locate(self, shifts: Array, debias: str) -> Array:
+        if debias != "median":
+            return shifts.mean(axis=1)
+        # A median depends on the coordinates, so it is taken in the user's.
+        mapping = self.problem.to_user(np.eye(len(shifts)))
+        mapping = mapping[np.any(mapping != 0, axis=1)]
+        return np.linalg.solve(mapping, locate((mapping @ shifts).T, debias))
+
+    def _simulate(self, params: Array, extra: Sequence[Term]) -> Pass:
+        problem, sampler, settings = self.problem, self.first.sampler, self.settings
+        rng = stream(settings.seed, Stream.DRAWS)
+        with np.errstate(all="ignore"):
+            hessian, term = problem.hessian(params), problem.score_term(params)
+        finite = np.isfinite(hessian).all() and np.isfinite(term.residual).all()
+        if not (finite and np.diag(hessian).all()):
+            raise ValueError(
+                "The bias correction moved the estimate to where the second stage is undefined, "
+                "because the first stage's draws are extreme. Try debias='median', or a simpler "
+                "first stage."
+            )
+        if problem.is_model_implied:
+            draws = sampler.draw([], settings.n_draws, rng)
+            (noise,) = problem.dependence.draw([term], draws.n_draws, rng)
+        else:
+            draws = sampler.draw([term.scatter(self.second), *extra], settings.n_draws, rng)
+            noise = draws.noise[0]
+
+        with np.errstate(all="ignore"):  # failed draws are counted below
+            shifts = self._changes(params, draws) + self._own_bias(params)[:, None]
+            if problem.nets_controls:
+                # A resample's shift includes its rows' own pull; other draws' pull is already net.
+                scores = shifts + noise if sampler.resamples_rows else shifts
+                shifts -= problem.credit_controls(params, draws, scores, settings)
+        valid, n_failed = valid_draws(shifts.T, sampler.is_paired)
+        shifts, noise = solve(hessian, shifts[:, valid]), solve(hessian, noise[:, valid])
+        extra_sums = [sums[:, valid] for sums in draws.noise[1:]]
+        return Pass(shifts, shifts + noise, extra_sums, draws=draws, n_failed=n_failed)
+
+    def _changes(self, params: Array, draws: Draws) -> Array:
+        if not self.first.sampler.resamples_rows:
+            return self.problem.changes(params, draws, self.settings)
+        sums, prediction = self.problem.score_sums(params), self.problem.prediction
+
+        def change(values: list[Array], rows: slice, counts: Array | None) -> Array:
+            """In each resample's own sum of scores, which includes its rows' own pull."""
+            fixed = [np.broadcast_to(column[:, None], values[0].shape) for column in prediction.T]
+            return sums(values, rows, counts) - sums(fixed, rows, counts)
+
+        return sum_over_rows(change, draws, (len(prediction), len(params)), self.settings)
+
+    def _own_bias(self, params: Array) -> Array:
+        """The score's bias from each row's pull on its own prediction."""
+        if self._own_pull is None:
+            return self.problem.own_bias(params)
+        # Linear in the pull, since leave-one-out predictions can overflow.
+        moved = self.problem.prediction.T[:, :, None] + self._own_pull.T[:, :, None] * [1e-4, -1e-4]
+        up, down = self.problem.score_sums(params)(list(moved), slice(0, len(moved[0])), None).T
+        return (up - down) / 2e-4
+
+    @cached_property
+    def _own_pull(self) -> Array | None:
+        if self.first.own_pull is None or self.problem.is_model_implied:
+            return None
+        return self.first.own_pull(self.problem.nets_controls)[self.second]

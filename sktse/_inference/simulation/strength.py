@@ -1,0 +1,68 @@
+"""How much of any first stage's variation is signal, measured from its draws."""
+
+import numpy as np
+
+from ..._columns import Sample
+from ..._dependence import Term
+from ..._first_stage import Draws, Projection, sum_over_rows
+from ..._numerics import Array, Settings, generalised_eigenvectors, sandwich
+from ..._second_stage import Problem
+from ..linear_iv.root import robust_f
+
+_N_DRAWS = 100
+
+
+def simulated_strength(
+    problem: Problem, draws: Draws, paired: bool, settings: Settings
+) -> tuple[float, float] | None:
+    """Linear IV's strength for any stages, and the share of the variation that is noise."""
+    data, layout = problem.data, problem.data.layout
+    if not layout.varying or (controls := problem.controls()) is None:
+        return None
+    # Beside an observed column, it is the prediction itself that must go beyond the controls.
+    centre = data.prediction if layout.fixed else data.regressors.varying
+    observed, weights, fixed, m = (
+        data.observed,
+        data.weights[:, None],
+        controls.matrix,
+        centre.shape[1],
+    )
+    signal = controls.residuals(centre)
+    weighted_signal = signal * weights
+
+    def moments(values: list[Array], rows: slice, counts: Array | None) -> Array:
+        """For each draw's errors δ in those columns: signal'δ, δ'δ and fixed'δ."""
+        columns = values if layout.fixed else layout.plug(values, observed[rows]).varying
+        errors = [column - centre[rows, j, None] for j, column in enumerate(columns)]
+        weighted = [error * weights[rows] for error in errors]
+        linear = [weighted_signal[rows].T @ error for error in errors]
+        squares = [np.einsum("ij,ij->j", left, right) for left in weighted for right in errors]
+        return np.vstack([*linear, *squares, *(fixed.tdot(error, rows) for error in weighted)])
+
+    chosen = range(0, draws.n_draws, 1 + paired)[:_N_DRAWS]
+    sums = sum_over_rows(moments, draws, fixed.shape, settings, chosen=chosen)
+    sums = sums[:, (np.abs(sums) < 1e100).all(axis=0)]
+    if not sums.size:
+        return 0.0, 1.0
+    linear, noise = sums[: 2 * m * m].reshape(2, m, m, -1)
+    absorbed = sums[2 * m * m :].reshape(m, fixed.shape[1], sums.shape[1])
+    noise = noise - np.einsum("jps,kps->jks", absorbed, [controls.solve(a) for a in absorbed])
+
+    shares, directions = generalised_eigenvectors(noise.mean(axis=2), signal.T @ weighted_signal)
+    strengths = []
+    for share, u in zip(shares, directions.T, strict=True):
+        variance = np.mean((u @ (u @ linear)) ** 2) + np.var(u @ (u @ noise)) / 2
+        strengths.append((1 - share) / np.sqrt(max(variance, 1e-300)))
+    return float(min(strengths)), float(shares.max())
+
+
+def first_stage_f(projection: Projection | None, sample: Sample) -> Array | None:
+    """The robust F statistic of the excluded instruments, on the labelled rows."""
+    if projection is None or projection.n_controls == projection.solver.rank:
+        return None
+    solver, dependence = projection.solver, sample.dependence.take(sample.first)
+    readout = solver.readout(projection.n_controls)
+    terms = [Term(solver.matrix, solver.weights * column) for column in projection.residuals.T]
+    spreads = (sandwich(readout, dependence.cross(term, term)) for term in terms)
+    signals = (readout @ solver.sums(sample.generated[sample.first])).T
+    return np.array([robust_f(*pair) for pair in zip(signals, spreads, strict=True)])

@@ -1,0 +1,1 @@
+"""A Clayton copula on GARCH margins."""

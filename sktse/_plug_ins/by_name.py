@@ -1,0 +1,18 @@
+"""The plug-ins that a string can ask for."""
+
+from sklearn.base import clone
+
+from .._checks import check_choice
+from .mills import Mills
+from .plug_in import PlugIn
+from .prediction import Prediction
+from .residual import Residual
+
+_NAMED = {"prediction": Prediction, "residual": Residual, "mills": Mills}
+
+
+def as_plug_in(plug_in: str | PlugIn) -> PlugIn:
+    if isinstance(plug_in, PlugIn):
+        return clone(plug_in)
+    check_choice("plug_in", plug_in, list(_NAMED))
+    return _NAMED[plug_in]()

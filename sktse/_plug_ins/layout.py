@@ -1,0 +1,124 @@
+"""The second stage's columns, given a plug-in."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .._columns import Encoder, Sample, Table
+from .._numerics import Array, Matrix
+from .._storage import record
+from .plug_in import PlugIn
+
+
+class Plugged(NamedTuple):
+    """What a plug-in returns for a block of rows and draws."""
+
+    varying: list[Array]
+    fixed: list[Array]
+    offset: Array | None
+    weights: Array | None
+
+
+@record("layout")
+@dataclass(frozen=True)
+class Layout:
+    """The full column order: [varying, intercept, absorbed, exogenous, fixed].
+
+    `varying` and `fixed` name the plug-in's columns that do and do not move with the draws.
+    """
+
+    plug_in: PlugIn
+    generated: Encoder
+    exogenous: Encoder
+    varying: list[str]
+    fixed: list[str]
+    is_prediction: bool  # whether the predictions, and nothing else, stand in for their columns
+    extra: list[int] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, plug_in: PlugIn, exogenous: Encoder, sample: Sample) -> Self:
+        """Tell the kinds of column apart by trying the plug-in on one row and two draws."""
+        names, extra = sample.generated_names, sample.roles.plug_in
+        predicted = {name: np.full((1, 2), 0.5) for name in names}
+        observed = {name: np.ones((1, 1)) for name in [*names, *plug_in.extra_columns]}
+        with np.errstate(all="ignore"):
+            columns = plug_in.columns(predicted, observed)
+            others = [f(predicted, observed) for f in (plug_in.offset, plug_in.weights)]
+        returned = [*columns.values(), *(values for values in others if values is not None)]
+        shapes = {np.shape(values) for values in returned}
+        if shapes - {(1, 1)} != {(1, 2)} or set(columns) & set(exogenous.names):
+            raise ValueError(
+                f"{plug_in!r} must return arrays of shape (n_rows, n_draws) or (n_rows, 1), at "
+                "least one of them made from `predicted`, and no column named as a control is."
+            )
+        varying = [name for name, values in columns.items() if values.shape == (1, 2)]
+        same = list(columns) == names and all(columns[name] is predicted[name] for name in names)
+        return cls(
+            plug_in, sample.generated_encoder, exogenous, varying,
+            fixed=[name for name in columns if name not in varying],
+            is_prediction=same and len(returned) == len(names), extra=extra,
+        )  # fmt: skip
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.varying, *self.exogenous.names, *self.fixed]
+
+    @property
+    def intercept(self) -> int | None:
+        return len(self.varying) if self.exogenous.intercept else None
+
+    @property
+    def shown(self) -> list[int]:
+        """The positions that make up `coef_`, in its order."""
+        names, m = self.names, len(self.varying)
+        end = m + len(self.exogenous.names)
+        own = [*range(end, len(names)), *range(m)]
+        first = [j for j in own if names[j] in self.generated.names]
+        return [
+            *first,
+            *range(m + self.exogenous.n_leading, end),
+            *(j for j in own if j not in first),
+        ]
+
+    def reported(self, kept: Array) -> list[int]:
+        """The positions that get inference: `coef_`, then an intercept that means something."""
+        alone = self.exogenous.intercept and not self.exogenous.absorbs
+        return [j for j in self.shown if kept[j]] + [len(self.varying)] * alone
+
+    def observed(self, table: Table, generated: Array) -> Array:
+        if not self.extra:
+            return generated
+        return Matrix.of(generated, *table.numbers(self.extra)).toarray()
+
+    def plug(self, values: list[Array], observed: Array) -> Plugged:
+        plug_in, names = self.plug_in, self.generated.names
+        predicted = dict(zip(names, values, strict=True))
+        known = dict(zip([*names, *plug_in.extra_columns], observed.T[:, :, None], strict=True))
+        columns = plug_in.columns(predicted, known)
+        varying, fixed = ([columns[name] for name in kind] for kind in (self.varying, self.fixed))
+        offset, weights = plug_in.offset(predicted, known), plug_in.weights(predicted, known)
+        return Plugged(varying, fixed, offset, weights)
+
+    def regressors(self, table: Table, prediction: Array, observed: Array) -> "Regressors":
+        with np.errstate(all="ignore"):
+            varying, fixed, offset, weights = self.plug(list(prediction.T[:, :, None]), observed)
+        weights = None if weights is None else np.where(weights > 0, weights, np.nan)
+        parts = [*varying, *fixed, offset, weights]
+        if not all(part is None or np.isfinite(part).all() for part in parts):
+            raise ValueError(f"The {self.plug_in._describe()} {self.plug_in._undefined}.")
+        return Regressors(
+            np.hstack([np.empty((table.n_rows, 0)), *varying]),
+            Matrix.of(self.exogenous.transform(table), *fixed),
+            None if offset is None else offset[:, 0],
+            None if weights is None else weights[:, 0],
+        )
+
+
+class Regressors(NamedTuple):
+    """The second stage's inputs at one value of the predictions."""
+
+    varying: Array
+    fixed: Matrix  # the exogenous columns too
+    offset: Array | None
+    weights: Array | None

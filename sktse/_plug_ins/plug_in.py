@@ -1,0 +1,62 @@
+"""The contract that every plug-in meets."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from .._columns import Encoder, Table
+from .._first_stage import FirstStage, OLSSandwich, as_first_stage
+from .._numerics import Array
+from .._storage import Stored
+
+Values = Mapping[str, Array]
+
+
+class PlugIn(Stored, BaseEstimator):
+    """Base class for the ways in which a first stage's predictions enter the second stage.
+
+    Implement any of `columns`, `offset` and `weights`, and pass an instance as `plug_in`. Each is
+    called on blocks of rows and draws, so a row's value may depend on that row alone. `predicted`
+    holds an array of shape (n_rows, n_draws) for each generated column, by name. `observed` holds
+    their true values and the `extra_columns`, each of shape (n_rows, 1).
+
+    Attributes
+    ----------
+    uses_generated : bool
+        Set it to False if no method reads a generated column in `observed`. The column may then
+        be missing in the second stage's rows, and in `predict`.
+    extra_columns : sequence of str
+        Other numeric columns of X to put in `observed`. They need no other role.
+    """
+
+    uses_generated = True
+    extra_columns: Sequence[str] = ()
+    _selects = False  # whether the generated column chooses the second stage's rows
+    _undefined = "gives NaN, infinity or a weight that is not positive, at the predictions"
+
+    def columns(self, predicted: Values, observed: Values) -> Values:
+        """The regressors to add, by name.
+
+        In `coef_`, one that has a generated column's name comes before the controls, and any
+        other after them.
+        """
+        return {}
+
+    def offset(self, predicted: Values, observed: Values) -> Array | None:
+        """A term of the second stage's index whose coefficient is 1."""
+        return None
+
+    def weights(self, predicted: Values, observed: Values) -> Array | None:
+        """Positive factors for the second stage's row weights."""
+        return None
+
+    def _describe(self) -> str:
+        return f"plug-in {self!r}"
+
+    def _first_stage(self, given: Any) -> FirstStage:
+        return as_first_stage(OLSSandwich() if given is None else given)
+
+    def _selected(self, generated: Encoder, table: Table) -> Array:
+        return np.ones(table.n_rows, dtype=bool)

@@ -1,0 +1,198 @@
+"""Linear models and GLMs as the second stage."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._checks import listing
+from ..._columns import check_size
+from ..._dependence import Term
+from ..._first_stage import Draws, TileSums, sum_over_rows
+from ..._glm import IndexModel, Likelihood, separation_error
+from ..._numerics import Array, Matrix, Settings, solve, whitener
+from ..._solvers import Solver, least_squares
+from ..._warnings import SecondStageWarning, warn
+from ..problem import Problem, StageData
+from .poisson_pairs import poisson_pair_changes
+
+# With fewer fixed columns their effect on the bias is left out, as in the paper: it is O(p / n).
+_MANY_CONTROLS = 10
+# A column with less than this share of its sum of squares left is rounding error.
+_NEGLIGIBLE = 1e-18
+_OVERDISPERSED = 1.6
+
+
+def not_identified(generated: list[str], detail: str) -> ValueError:
+    return ValueError(
+        f"The model is not identified for {listing(generated)}: {detail}. Each generated column "
+        "needs an instrument of its own that varies beyond the controls and absorbed effects."
+    )
+
+
+class IndexProblem(Problem):
+    """A model of the index xθ.
+
+    Its own coordinates are the varying columns net of the fixed ones, then a well-conditioned
+    version of the fixed ones, so that no result depends on units or on near collinearity.
+    """
+
+    def __init__(self, model: IndexModel, data: StageData) -> None:
+        layout, (varying, fixed, offset, factors) = data.layout, data.regressors
+        self.data, self.dependence, self.prediction = data, data.dependence, data.prediction
+        self.family, self.is_linear = model.family, model.family.is_linear
+        self.names, self.n_rows, self._m = layout.names, len(data.y), len(layout.varying)
+        check_size("second stage", len(data.y), self.names)
+        self.family.check(data.y, "y")
+        self.solver = least_squares(fixed, data.weights)
+        self.loadings = self.solver.coefficients(varying)
+        net = varying - self.solver.matrix.dot(self.loadings)
+        self._check_identified(varying, net)
+        self.matrix = Matrix.of(net, self.solver.matrix)
+
+        kept = np.r_[np.ones(self._m, dtype=bool), self.solver.kept]
+        self.reported = layout.reported(kept)
+        self.has_intercept = layout.intercept in self.reported
+        self.dropped_columns = [self.names[j] for j in np.flatnonzero(~kept)]
+        self.nets_controls = self.solver.rank > _MANY_CONTROLS and self._m > 0 and factors is None
+        self._penalty = None
+        if model.is_penalised:
+            slopes = self.to_user(np.eye(self.matrix.shape[1]))[layout.shown]
+            strength = model.ridge + model.ridge_per_row * data.weights.sum()
+            self._penalty = strength * slopes.T @ slopes
+
+        def refuse(direction: Array) -> ValueError:
+            design = Matrix.of(varying, fixed)
+            return separation_error("second stage", design, self.names, self.to_user(direction))
+
+        self.likelihood = Likelihood(
+            self.family, self.matrix, data.y, data.weights, offset=0 if offset is None else offset
+        )
+        self.params = self.likelihood.maximise(refuse, self._penalty)
+
+    def _check_identified(self, varying: Array, net: Array) -> None:
+        layout, weights = self.data.layout, self.data.weights
+        if not self.solver.kept[len(layout.exogenous.names) :].all():
+            raise not_identified(layout.fixed, "it is a combination of the controls")
+        gram = net.T @ (net * weights[:, None])
+        free = whitener(gram)[1] & (np.diag(gram) > _NEGLIGIBLE * (weights @ varying**2))
+        if not free.all():
+            others = [self.names[j] for j in layout.shown if j >= self._m or free[j]]
+            raise not_identified(
+                [self.names[j] for j in np.flatnonzero(~free)],
+                f"the first stage adds nothing to {listing(others) or 'a constant'}",
+            )
+
+    def to_user(self, params: Array) -> Array:
+        return np.concatenate([params[: self._m], self.solver.to_design(self._on_fixed(params))])
+
+    def _on_fixed(self, params: Array) -> Array:
+        return params[self._m :] - self.loadings @ params[: self._m]
+
+    def hessian(self, params: Array) -> Array:
+        return self.likelihood.hessian(params) + (0 if self._penalty is None else self._penalty)
+
+    def score_term(self, params: Array) -> Term:
+        return self.likelihood.score_term(params, self.dependence)
+
+    def degrees_of_freedom(self) -> Array:
+        weights = self.likelihood.information(self.params)
+        return self.dependence.degrees_of_freedom(self.matrix, weights, self.readout())
+
+    def outcome(self, params: Array) -> Array:
+        """The y at which the draws' scores are taken."""
+        return self.data.y
+
+    def score_sums(self, params: Array) -> TileSums:
+        layout, observed, y = self.data.layout, self.data.observed, self.outcome(params)
+        family, fixed, loadings = self.family, self.solver.matrix, self.loadings
+        rest, weights = fixed.dot(self._on_fixed(params)), self.data.sample_weights
+        weighted = not (weights == 1).all()
+
+        def sums(values: list[Array], rows: slice, counts: Array | None) -> Array:
+            columns, _, offset, factors = layout.plug(values, observed[rows])
+            index = columns[0] * params[0] if columns else np.zeros(values[0].shape)
+            for column, slope in zip(columns[1:], params[1:], strict=False):
+                index += column * slope
+            index += rest[rows, None] if offset is None else rest[rows, None] + offset
+            scores = family.score(index, y[rows, None])
+            for factor in (weights[rows, None] if weighted else None, counts, factors):
+                if factor is not None:
+                    scores *= factor
+            on_fixed = fixed.tdot(scores, rows)
+            out = np.vstack([*(np.einsum("ij,ij->j", x, scores) for x in columns), on_fixed])
+            out[: len(columns)] -= loadings.T @ on_fixed
+            return out
+
+        return sums
+
+    def changes(self, params: Array, draws: Draws, settings: Settings) -> Array:
+        suits = self.family.is_poisson and self.data.layout.is_prediction and self._m == 1
+        if suits and not self.matrix.is_sparse.any() and (pairs := draws.linear_pairs()):
+            likelihood = replace(self.likelihood, y=self.outcome(params))
+            return poisson_pair_changes(likelihood, params, pairs, settings)
+        return super().changes(params, draws, settings)
+
+    def controls(self) -> Solver:
+        return self.solver.leading(self.solver.rank - len(self.data.layout.fixed))
+
+    def credit_controls(
+        self, params: Array, draws: Draws, scores: Array, settings: Settings
+    ) -> Array:
+        """Adding fixed columns to a varying one only relabels the coefficients.
+
+        A score that is simulated at a fixed Hessian would count it as bias.
+        """
+        layout, observed, centre = (
+            self.data.layout,
+            self.data.observed,
+            self.data.regressors.varying,
+        )
+        weights, fixed = self.likelihood.information(params)[:, None], self.solver.matrix
+
+        def absorbed(values: list[Array], rows: slice, counts: Array | None) -> Array:
+            columns = enumerate(layout.plug(values, observed[rows]).varying)
+            errors = [(column - centre[rows, j, None]) * weights[rows] for j, column in columns]
+            return np.concatenate([fixed.tdot(error, rows) for error in errors])
+
+        sums = sum_over_rows(absorbed, draws, (self.n_rows, len(params)), settings)
+        out, gram = np.zeros_like(scores), fixed.cross(fixed, weights[:, 0])
+        for j, part in enumerate(np.split(sums, self._m)):
+            out[j] = np.einsum("ps,ps->s", solve(gram, part), scores[self._m :])
+        return out
+
+    def model_implied(self) -> Problem:
+        if self.is_linear or not self.data.layout.is_prediction:
+            return self
+        return _ModelImplied(self)
+
+
+class _ModelImplied(IndexProblem):
+    """The paper's setting: the GLM's own mean and variance stand in for y."""
+
+    is_model_implied = True
+
+    def __init__(self, solved: IndexProblem) -> None:
+        vars(self).update(vars(solved), nets_controls=False)
+        actual, implied = (np.sum(p.score_term(self.params).residual ** 2) for p in (solved, self))
+        if actual > _OVERDISPERSED * implied:
+            warn(
+                f"y varies {actual / implied:.1f} times as much as the second stage implies, and "
+                "the paper's setting (cov_type='HC0', debias='mean') trusts the model. The "
+                "interval is too narrow. Use debias='auto', which is robust.",
+                SecondStageWarning,
+            )
+
+    def outcome(self, params: Array) -> Array:
+        return self.family.mean(self.likelihood.index(params))
+
+    def hessian(self, params: Array) -> Array:
+        expected = self.matrix.cross(self.matrix, self.likelihood.information(params))
+        return expected + (0 if self._penalty is None else self._penalty)
+
+    def score_term(self, params: Array) -> Term:
+        data, index = self.data, self.likelihood.index(params)
+        variance = self.family.information(index)
+        if self.family.has_dispersion:
+            pearson = self.family.score(index, data.y) ** 2 / variance
+            variance = variance * np.average(pearson, weights=data.weights)
+        return Term(self.matrix, data.weights * np.sqrt(variance))

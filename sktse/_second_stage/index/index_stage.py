@@ -1,0 +1,112 @@
+"""Second stages that are a linear model or a GLM, scikit-learn's among them."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone, is_classifier
+from sklearn.linear_model import LinearRegression
+
+from ..._checks import describe
+from ..._glm import LEAST_SQUARES, IndexModel, read_index_model
+from ..._numerics import Array, Matrix, without_openmp
+from ..._plug_ins import Layout, Regressors
+from ..._storage import record
+from ..._warnings import SecondStageWarning, warn
+from ..problem import Problem, StageData
+from ..second_stage import SecondStage
+from .index_problem import IndexProblem
+
+
+class IndexStage(SecondStage):
+    """A stage whose `_index_model` is solved here, whatever its own `fit` would do."""
+
+    _index_model: IndexModel
+
+    def row_scores(self, params: Array, X: Array, y: Array) -> Array:
+        """Each row's gradient. `params` holds the slopes, then any intercept."""
+        design = np.column_stack([X, np.ones(len(X))])[:, : len(params)]
+        return design * self._index_model.family.score(design @ params, y)[:, None]
+
+    def predict_at(self, params: Array, X: Array) -> Array:
+        """The mean of y, with `params` as in `row_scores`."""
+        width = np.shape(X)[1]
+        return self._index_model.family.mean(X @ params[:width] + np.sum(params[width:]))
+
+    def _parameter_scales(self, X: Array, y: Array) -> Array:
+        spread = np.sqrt(np.mean(np.square(X), axis=0))
+        return 1 / np.r_[spread, np.ones(int(self._index_model.fit_intercept))]
+
+    def _stage_problem(self, data: StageData) -> Problem:
+        return IndexProblem(self._index_model, data)
+
+    def _stage_mean(self, layout: Layout, params: Array, regressors: Regressors) -> Array:
+        varying, fixed, offset, _ = regressors
+        index = Matrix.of(varying, fixed).dot(params)
+        return self._index_model.family.mean(index if offset is None else index + offset)
+
+    def _stage_result(self, problem: Any, coef: Array, intercept: float) -> tuple[SecondStage, Any]:
+        return self, _holding(clone(self), coef, intercept)
+
+
+@record("scikit-learn model")
+@dataclass(eq=False, repr=False)
+class _Wrapped(IndexStage):
+    estimator: Any  # None for the default
+    _index_model: IndexModel
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        return describe(self.estimator or LinearRegression())
+
+    def _stage_result(self, problem: Any, coef: Array, intercept: float) -> tuple[SecondStage, Any]:
+        if self.estimator is not None:
+            return self, _holding(clone(self.estimator), coef, intercept)
+        plain = LinearRegression()
+        plain.n_features_in_, plain.coef_, plain.intercept_ = len(coef), coef.copy(), intercept
+        return self, plain
+
+
+def as_second_stage(estimator: Any, absorbs: bool = False) -> SecondStage:
+    """An unfitted stage of our own to work on, leaving the user's object alone."""
+    if estimator is None:
+        return _Wrapped(None, IndexModel(LEAST_SQUARES))
+    if isinstance(estimator, SecondStage):
+        if absorbs and estimator._index_model is None:
+            raise ValueError(
+                "absorb needs a linear model or GLM as second_stage, not "
+                f"{type(estimator).__name__}. List the columns in controls."
+            )
+        return clone(estimator)
+    model = None if isinstance(estimator, type) else read_index_model(estimator)
+    if model is None:
+        raise TypeError(
+            f"second_stage={estimator!r} has no smooth score to simulate. Use "
+            "LinearRegression, Ridge, LogisticRegression, PoissonRegressor, GammaRegressor or "
+            "TweedieRegressor (without an L1 penalty, class weights or sign constraints), or "
+            "sktse's Probit, MEstimator, GMM or MinimumDistance. Flexible learners belong "
+            "in first_stage."
+        )
+    if model.is_penalised:
+        warn(
+            f"The second stage {type(estimator).__name__} is penalised. Its shrinkage is not "
+            "corrected, so the interval is for the shrunken coefficient. Pass "
+            f"{'C=np.inf' if is_classifier(estimator) else 'alpha=0'} to remove the penalty.",
+            SecondStageWarning,
+        )
+    return _Wrapped(clone(estimator), model)
+
+
+def _holding(estimator: Any, coef: Array, intercept: float) -> Any:
+    """The estimator with the exact solution, its parameters checked by a fit to placeholders.
+
+    Its own solver would stop early, or misjudge badly scaled columns.
+    """
+    with warnings.catch_warnings(), without_openmp():
+        warnings.simplefilter("ignore")
+        estimator.fit(np.zeros((2, len(coef))), [0, 1] if is_classifier(estimator) else [1, 1])
+    for name in ("rank_", "singular_", "n_iter_"):
+        vars(estimator).pop(name, None)
+    estimator.coef_ = coef.reshape(np.shape(estimator.coef_)).copy()
+    estimator.intercept_ = np.full(np.shape(estimator.intercept_), intercept)[()]
+    return estimator

@@ -1,0 +1,1 @@
+"""Second stages built from a user's function."""

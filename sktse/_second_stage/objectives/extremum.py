@@ -1,0 +1,127 @@
+"""What the estimators built from a user's function share."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from ..._checks import check_integer
+from ..._columns import Named, as_floats, fit_method
+from ..._numerics import Array, check_covariance, jacobian, natural_scales, whitener
+from ..second_stage import SecondStage
+from .optimise import INNER_STEP, Objective
+
+RowFunction = Callable[[Any, Any, Any], Any]
+
+
+class Extremum(SecondStage):
+    """Maximises a weighted sum of `_row_objective`."""
+
+    start: Any
+    mean: Callable[[Any, Any], Any] | None
+    max_iter: int
+    _scales: Array
+    _stored = ("_names", "_scales", "_combination", "_root")
+
+    @fit_method
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Solve for `coef_`."""
+        check_integer("max_iter", self.max_iter, 1)
+        X, y = _as_named(X), np.asarray(y, dtype=float)
+        weights = np.ones(len(X)) if sample_weight is None else np.asarray(sample_weight, float)
+        named = isinstance(self.start, Mapping) or hasattr(self.start, "iloc")
+        start = np.array(list(dict(self.start).values()) if named else self.start, dtype=float)
+        if start.ndim != 1 or not len(start) or not np.isfinite(start).all():
+            raise ValueError("start must be a list of finite numbers, or a dict of them by name.")
+        labels = dict(self.start) if named else (f"theta{j}" for j in range(len(start)))
+        self._names = [str(label) for label in labels]
+        with np.errstate(all="ignore"):
+            if not np.isfinite(self._evaluate(start, X, y)).all():
+                raise ValueError("The second stage's function is not finite at start. Move start.")
+        self._rescale(start, X, y)
+        self.coef_ = self._solve(start, X, y, weights)
+        self.coef_names_ = np.array(self._names, dtype=object)
+        return self
+
+    def predict_at(self, params: Array, X: Array) -> Array:
+        """The mean of y, from the `mean` function."""
+        if self.mean is None:
+            return super().predict_at(params, X)
+        return np.asarray(self.mean(Named.of(params, self._names), _as_named(X)), dtype=float)
+
+    def _evaluate(self, params: Array, X: Array, y: Array) -> Array:
+        """The user's main function."""
+        raise NotImplementedError
+
+    def _row_objective(self, params: Array, X: Array, y: Array) -> Array:
+        return self._evaluate(params, X, y)
+
+    def _solve(self, start: Array, X: Array, y: Array, weights: Array) -> Array:
+        def value(params: Array) -> float:
+            return float(weights @ self._row_objective(params, X, y))
+
+        def gradient(params: Array) -> Array:
+            return weights @ self.row_scores(params, X, y)
+
+        def hessian(params: Array) -> Array:
+            return self.negative_hessian(params, X, y, weights)
+
+        objective, first_scales = Objective(value, gradient, hessian, self.max_iter), self._scales
+        point = objective.climb(start, first_scales)
+        with np.errstate(all="ignore"):
+            self._rescale(point, X, y)
+            # Constants in the objective inflate its spread; the scores' spread has none.
+            spread = self.row_scores(point, X, y).std(axis=0) * weights.sum()
+            ratio = np.nan_to_num(spread / np.abs(np.diag(hessian(point))) / self._scales, nan=1)
+        self._scales = self._scales * np.sqrt(np.clip(ratio, 1e-4, 1))
+        return objective.polish(point, np.minimum(self._scales, 1e3 * first_scales), self._names)
+
+    def _rescale(self, params: Array, X: Array, y: Array) -> None:
+        self._scales = natural_scales(lambda point: self._evaluate(point, X, y), params)
+
+    def _parameter_scales(self, X: Array, y: Array) -> Array:
+        return self._scales
+
+    def _call(
+        self, name: str, params: Array, X: Array, y: Array, *, tail: tuple[int, ...] = ()
+    ) -> Array:
+        """Call the user's function `name`, which must return one entry a row, of shape `tail`."""
+        out = np.asarray(getattr(self, name)(Named.of(params, self._names), X, y), dtype=float)
+        if out.ndim == 0 or len(out) != len(X) or (-1 not in tail and out[0].size != np.prod(tail)):
+            wanted = ", ".join(["n_rows", *("k" if size < 0 else str(size) for size in tail)])
+            raise ValueError(
+                f"{name} returned shape {out.shape} for {len(X)} rows; it must return ({wanted}). "
+                "Give each row's value, not their sum or mean."
+            )
+        return out.reshape(len(X), *tail)
+
+    def _numerical_slopes(self, params: Array, X: Array, y: Array) -> Array:
+        steps = INNER_STEP * self._scales
+        return jacobian(lambda point: self._evaluate(point, X, y), params, steps)
+
+
+class VectorExtremum(Extremum):
+    """An estimator whose function returns a vector a row, measured with a weight matrix."""
+
+    weight: Any
+    jacobian: RowFunction | None
+
+    def _slopes(self, params: Array, X: Array, y: Array) -> Array:
+        if self.jacobian is None:
+            return self._numerical_slopes(params, X, y)
+        return self._call("jacobian", params, X, y, tail=(-1, len(params)))
+
+    def _weight_root(self, size: int) -> Array:
+        """R with R'R the weight matrix."""
+        if self.weight is None or isinstance(self.weight, str):
+            return np.eye(size)
+        weight = np.asarray(self.weight, dtype=float)
+        if weight.shape != (size, size):
+            raise ValueError(f"weight must have shape {(size, size)}; got {weight.shape}.")
+        return whitener(check_covariance("weight", weight))[0] @ weight
+
+
+def _as_named(X: Any) -> Array:
+    if hasattr(X, "iloc"):
+        return Named.of(as_floats(X), [str(label) for label in X.columns])
+    return X if isinstance(X, Named) else np.asarray(X, dtype=float)

@@ -1,0 +1,82 @@
+"""The contract that every second stage meets."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+
+from .._glm import IndexModel
+from .._numerics import Array, jacobian, natural_scales
+from .._plug_ins import Layout, Regressors
+from .._storage import Stored
+from .objectives.optimise import OUTER_STEP
+from .problem import Problem, StageData
+from .score_problem import ScoreProblem, shown_columns
+
+
+class SecondStage(Stored, BaseEstimator):
+    """Base class of the second stages, and of your own: anything that zeroes a sum of scores.
+
+    Implement `fit` and `row_scores`. Each method's X is a float array of the second stage's
+    columns: the generated ones, the others in the data's order, then any added terms, with no
+    intercept. `X["name"]` gives a column. A row's score may depend on that row alone, because
+    draws are evaluated by stacking copies of the rows.
+    """
+
+    coef_: Array
+    # If it is a GLM. That brings an intercept, absorbed effects, an offset and linear IV.
+    _index_model: IndexModel | None = None
+
+    def fit(self, X: Array, y: Array) -> Self:
+        """Set `coef_`, a 1-D array, and optionally `coef_names_`.
+
+        To allow weights, take `sample_weight`.
+        """
+        raise NotImplementedError
+
+    def row_scores(self, params: Array, X: Array, y: Array) -> Array:
+        """Each row's gradient of the objective being maximised, shape (n_rows, n_params)."""
+        raise NotImplementedError
+
+    def negative_hessian(self, params: Array, X: Array, y: Array, weights: Array) -> Array:
+        """Minus the Jacobian of the weighted sum of scores. Numerical unless overridden."""
+        steps = OUTER_STEP * self._parameter_scales(X, y)
+        return -jacobian(lambda point: weights @ self.row_scores(point, X, y), params, steps)
+
+    def summed_scores(self, params: Array, X: Array, y: Array, weights: Array) -> Array:
+        """The weighted sum of scores for each of a block of draws, shape (n_draws, n_params).
+
+        X and y stack one copy of the rows a draw, and `weights` has shape (n_draws, n_rows).
+        """
+        scores = np.asarray(self.row_scores(params, X, y)).reshape(*weights.shape, -1)
+        return (weights[:, None, :] @ scores)[:, 0]
+
+    def predict_at(self, params: Array, X: Array) -> Array:
+        """The mean of y. Only `predict` and `score` need it."""
+        raise NotImplementedError(
+            f"To predict, {type(self).__name__} needs the mean of y: pass it mean=, or implement "
+            "predict_at."
+        )
+
+    def predict(self, X: Array) -> Array:
+        """Predict at `coef_`."""
+        return self.predict_at(self.coef_, X)
+
+    def _parameter_scales(self, X: Array, y: Array) -> Array:
+        coef = np.asarray(self.coef_, dtype=float)
+        return natural_scales(lambda point: np.asarray(self.row_scores(point, X, y)), coef)
+
+    # Private names here are long ones, so that no subclass's helper overrides them by chance.
+
+    def _stage_problem(self, data: StageData) -> Problem:
+        return ScoreProblem(clone(self), data)
+
+    def _stage_result(
+        self, problem: Any, coef: Array, intercept: float
+    ) -> tuple["SecondStage", Any]:
+        """The stage that predicts, and the estimator to show as `second_stage_`."""
+        return problem.stage, problem.stage
+
+    def _stage_mean(self, layout: Layout, params: Array, regressors: Regressors) -> Array:
+        """The mean of y at `params`, in the user's coordinates."""
+        return self.predict_at(params, shown_columns(layout, regressors))

@@ -1,0 +1,139 @@
+"""Least squares through a dense triangular factor of the whole design."""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from .._numerics import Array, Matrix, orthogonaliser, whitener
+from .solver import Solver
+
+# A Gram matrix squares the condition number, so past this one the columns go through QR first.
+_CONDITION_LIMIT = 500.0
+_CACHE_LIMIT = 2**24
+
+
+class DenseFactor(Solver):
+    """Q = `matrix` T' is orthonormal under the weights, with T lower-triangular."""
+
+    def __init__(self, design: Matrix, weights: Array) -> None:
+        self.weights = weights
+        self._dense_at = design.dense_at
+        self._mapping: Array | None = None
+        self._leverage: Array | None = None
+        self._spectra: tuple[Array, list[tuple[Array, Array, Array]]] | None = None
+        gram = design.cross(design, weights)
+        dense_gram = gram[np.ix_(design.dense_at, design.dense_at)]
+        transform, kept = whitener(gram)
+        dense_part = whitener(dense_gram)[0] if len(design.sparse_at) else transform
+        if _ill_conditioned(dense_gram, dense_part):
+            del gram, transform
+            design, self._mapping = _orthogonalise_dense(design, weights)
+            transform, kept = whitener(design.cross(design, weights))
+        self.kept = kept
+        self.matrix = design.select(kept)
+        self._factor = transform if kept.all() else transform[np.ix_(kept, kept)]
+        self.rank = len(self._factor)
+
+    def solve(self, sums: Array) -> Array:
+        return self._factor.T @ (self._factor @ sums)
+
+    def to_design(self, coefficients: Array) -> Array:
+        out = np.zeros((len(self.kept), *coefficients.shape[1:]))
+        out[self.kept] = coefficients
+        if self._mapping is not None:
+            out[self._dense_at] = self._mapping @ out[self._dense_at]
+        return out
+
+    def express(self, design: Matrix) -> Matrix:
+        if self._mapping is not None:
+            design = design.with_dense(design.dense_rows() @ self._mapping)
+        return design.select(self.kept)
+
+    def leading(self, rank: int) -> Self:
+        out = copy.copy(self)
+        out._factor, out.rank = self._factor[:rank], rank
+        out._spectra = out._leverage = None
+        return out
+
+    def readout(self, rank: int, columns: Sequence[int] = ()) -> Array:
+        first, rest = self._factor[:rank], self._factor[rank:]
+        return (
+            np.vstack([rest, self.to_design(first.T)[list(columns)] @ first]) if columns else rest
+        )
+
+    @property
+    def leverage(self) -> Array:
+        if self._leverage is None:
+            self._leverage = self.matrix.row_norms(self._factor.T) * self.weights
+        return self._leverage
+
+    def apply_to_clusters(
+        self, clusters: Array, function: Callable[[Array], Array], values: Array
+    ) -> Array:
+        root = np.sqrt(self.weights)
+        spectra: Iterable[tuple[Array, Array, Array]] = self._cluster_spectra(clusters, root)
+        sizes = np.bincount(clusters)
+        if sizes @ np.minimum(sizes, self.rank) <= _CACHE_LIMIT:
+            if self._spectra is None or not np.array_equal(self._spectra[0], clusters):
+                self._spectra = clusters, list(spectra)
+            spectra = self._spectra[1]
+        values = values * root[:, None]
+        # The spectra may leave out the eigenvalue zero, so f(0) is applied apart.
+        at_zero = function(np.zeros(1))[0]
+        out = at_zero * values
+        for rows, eigenvalues, vectors in spectra:
+            loadings = vectors.transpose(0, 2, 1) @ values[rows]
+            out[rows] += vectors @ (loadings * (function(eigenvalues) - at_zero)[:, :, None])
+        return np.divide(out, root[:, None], out=out, where=root[:, None] > 0)
+
+    def _cluster_spectra(
+        self, clusters: Array, root: Array
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """Rows, eigenvalues and eigenvectors, for batches of clusters of one size."""
+        columns = np.ascontiguousarray(self._factor.T)
+        order = np.argsort(clusters, kind="stable")
+        sizes = np.bincount(clusters)
+        starts = np.cumsum(sizes) - sizes
+        for size in np.unique(sizes[sizes > 0]):
+            members = order[starts[sizes == size, None] + np.arange(size)]
+            step = max(2**20 // (size * max(self.rank, 1)), 1)
+            for first in range(0, len(members), step):
+                rows = members[first : first + step]
+                q = self.matrix.dot(columns, rows.ravel()).reshape(*rows.shape, self.rank)
+                q *= root[rows][:, :, None]
+                if size <= self.rank:
+                    values, vectors = np.linalg.eigh(q @ q.transpose(0, 2, 1))
+                else:
+                    values, right = np.linalg.eigh(q.transpose(0, 2, 1) @ q)
+                    vectors = q @ (right / np.sqrt(np.maximum(values, 1e-12))[:, None, :])
+                yield rows, np.clip(values, 0, 1), vectors
+
+
+def _ill_conditioned(gram: Array, transform: Array) -> bool:
+    norms = np.sqrt(np.diag(gram))
+    if np.any((np.diag(transform) == 0) & (norms > 0)):
+        return True  # the Gram matrix cannot tell a redundant column from a nearly redundant one
+    return bool(np.any(np.linalg.norm(transform * norms, axis=1) > _CONDITION_LIMIT))
+
+
+def _orthogonalise_dense(design: Matrix, weights: Array) -> tuple[Matrix, Array]:
+    """Replace the dense columns by orthonormal ones, through a QR of row chunks."""
+    width = len(design.dense_at)
+    triangle: Any = np.empty((0, width))
+    step = max(8 * width, 4096)
+    for start in range(0, design.shape[0], step):
+        rows = slice(start, start + step)
+        block = design.dense_rows(rows) * np.sqrt(weights[rows, None])
+        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+    mapping = orthogonaliser(triangle)
+    dense = np.empty((design.shape[0], width))
+    for rows in design.chunks():
+        dense[rows] = design.dense_rows(rows) @ mapping
+    return design.with_dense(dense), mapping
+
+
+def least_squares(design: Matrix, weights: Array) -> Solver:
+    """The solver that suits a design. No other code chooses one."""
+    return DenseFactor(design, weights)

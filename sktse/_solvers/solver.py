@@ -1,0 +1,66 @@
+"""What the rest of the package may ask of least squares."""
+
+from collections.abc import Callable, Sequence
+from typing import Self
+
+from .._numerics import Array, Matrix
+
+LEVERAGE_ONE = 1 - 1e-8
+
+
+class Solver:
+    """Weighted least squares on the independent columns of a design.
+
+    `matrix` spans the same nested column spaces as the design's `kept` columns. Of two dependent
+    columns the earlier is kept. Values are 2-D, with a column for each outcome.
+    """
+
+    matrix: Matrix
+    weights: Array
+    kept: Array
+    rank: int
+
+    def sums(self, values: Array) -> Array:
+        """`matrix`' W values."""
+        return self.matrix.tdot(values * self.weights[:, None])
+
+    def coefficients(self, values: Array) -> Array:
+        """On `matrix`."""
+        return self.solve(self.sums(values))
+
+    def residuals(self, values: Array) -> Array:
+        return values - self.matrix.dot(self.coefficients(values))
+
+    def solve(self, sums: Array) -> Array:
+        """The coefficients on `matrix` of values that have these `sums`."""
+        raise NotImplementedError
+
+    def to_design(self, coefficients: Array) -> Array:
+        """Turn coefficients on `matrix` into those on the design; dropped columns get zero."""
+        raise NotImplementedError
+
+    def express(self, design: Matrix) -> Matrix:
+        """Other rows of the design, in the columns of `matrix`."""
+        raise NotImplementedError
+
+    def leading(self, rank: int) -> Self:
+        """Least squares on the first `rank` columns; the others get zero."""
+        raise NotImplementedError
+
+    def readout(self, rank: int, columns: Sequence[int] = ()) -> Array:
+        """The map from `sums` to orthonormal coordinates beyond the first `rank` columns.
+
+        Below them come the coefficients of the design's `columns`, in the fit on those first.
+        """
+        raise NotImplementedError
+
+    @property
+    def leverage(self) -> Array:
+        """The diagonal of the hat matrix."""
+        raise NotImplementedError
+
+    def apply_to_clusters(
+        self, clusters: Array, function: Callable[[Array], Array], values: Array
+    ) -> Array:
+        """f(H) values, where H is the hat matrix's within-cluster blocks."""
+        raise NotImplementedError
