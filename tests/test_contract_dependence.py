@@ -1,0 +1,66 @@
+"""What every kind of dependence must do, against its n x n kernel."""
+
+import literal
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from sktse._dependence import Dependence, NetworkFeedback, Term, read_dependence
+from sktse._numerics import Matrix
+from sktse._solvers import least_squares
+
+N = 120
+GROUPS = np.arange(N) % 17
+SAME_GROUP = 1.0 * (GROUPS[:, None] == GROUPS)
+KINDS = {
+    **{kind: (Dependence(kind), np.eye(N)) for kind in ("HC0", "HC1", "HC2", "HC3")},
+    "CR2": (read_dependence("HC2", "bartlett", None, ("g", GROUPS)), SAME_GROUP),
+    "CR3": (read_dependence("HC3", "bartlett", None, ("g", GROUPS)), SAME_GROUP),
+    "HAC": (read_dependence("HAC", "quadratic_spectral", 5), literal.quadratic_spectral(N, 5)),
+    "network": (NetworkFeedback(network=sparse.eye_array(N, k=1), rows=np.arange(N)), np.eye(N)),
+}
+
+
+@pytest.mark.parametrize("width", [3, 130], ids=["by factor", "by multipliers"])
+@pytest.mark.parametrize("name", KINDS)
+def test_dependence(name, width):
+    (dependence, kernel), rng = KINDS[name], np.random.default_rng(0)
+    x, residual = rng.standard_normal((N, width + 2)), rng.standard_normal(N)
+    indicators = sparse.csr_array(1.0 * (x[:, width:] > 0))
+    terms = [Term(Matrix.of(x[:, :width]), residual), Term(Matrix.of(indicators), 1 + residual)]
+    rows = np.hstack([term.matrix.toarray() * term.residual[:, None] for term in terms])
+    expected = rows.T @ kernel @ rows
+    assert_allclose(dependence.joint(terms), expected, atol=1e-9)
+    assert_allclose(dependence.joint(terms[:1]), expected[:width, :width], atol=1e-9)
+    assert_allclose(dependence.cross(*terms), expected[:width, width:], atol=1e-9)
+    draws, scale = np.vstack(dependence.draw(terms, 20_000, rng)), np.sqrt(np.diag(expected))
+    assert np.abs((draws @ draws.T / 20_000 - expected) / scale / scale[:, None]).max() < 0.07
+
+    # A unit's rows share a fold, and units are the blocks of the leverage correction.
+    units, n_units = dependence.units(N)
+    folds = dependence.folds(4, np.zeros(N), rng)
+    assert len(set(zip(units, folds, strict=True))) == n_units
+    assert set(folds) == set(range(4))
+    design = x[:, :3]
+    solver, hat = least_squares(Matrix.of(design), np.ones(N)), design @ np.linalg.pinv(design)
+    within = hat * (units == units[:, None])
+    assert_allclose(dependence.hat(solver, np.square, x), within @ within @ x, atol=1e-9)
+
+    # Least squares gets one correction, whether from its solver or from its scores.
+    errors = solver.residuals(residual[:, None])
+    slopes = (-design * column[:, None] for column in design.T)
+    by_scores = dependence.adjust_scores(design * errors, lambda: design.T @ design, slopes)
+    by_solver = design * dependence.adjust(errors, solver)
+    assert_allclose(by_scores.T @ kernel @ by_scores, by_solver.T @ kernel @ by_solver)
+
+    df = dependence.degrees_of_freedom(solver.matrix, np.ones(N), np.eye(3))
+    assert ((df >= 1) & (df <= dependence.max_df)).all()
+    if name != "HAC":  # its rows close ranks
+        kept = GROUPS != 3
+        part = dependence.take(kept).joint([Term.of(rows[kept])])
+        assert_allclose(part, rows[kept].T @ kernel[np.ix_(kept, kept)] @ rows[kept], atol=1e-9)
+
+
+def test_every_dependence_is_tested():
+    assert {type(d) for d, _ in KINDS.values()} == {Dependence, *Dependence.__subclasses__()}
