@@ -35,6 +35,36 @@ def check_simulation_size(n_draws: int, n_parameters: int) -> None:
         )
 
 
+def check_width(what: str, names: Sequence[str]) -> None:
+    """Call it before any matrix of that width is allocated."""
+    if len(names) > MAX_COLUMNS:
+        raise ValueError(
+            f"The {what} has {len(names):,} columns ({listing(names[-3:])} among them), over the "
+            f"limit of {MAX_COLUMNS:,}. Drop columns or merge categories."
+        )
+
+
+def check_dense(what: str, n_rows: int, names: Sequence[str]) -> None:
+    check_width(what, names)
+    if n_rows * len(names) > MAX_SIMULATED_VALUES:
+        raise ValueError(
+            f"The {what} would get {n_rows:,} rows of {len(names):,} dense columns, over the limit "
+            f"of {MAX_SIMULATED_VALUES:,} values. Merge categories, or start a pipeline with "
+            "OneHotEncoder, whose output is sparse."
+        )
+
+
+def check_size(stage: str, n_rows: int, names: Sequence[str]) -> None:
+    """For a stage that has a coefficient for each column."""
+    check_width(stage, names)
+    if len(names) >= n_rows:
+        penalty = ", or a penalised first stage such as LassoCV()" * (stage == "first stage")
+        raise ValueError(
+            f"The {stage} has {len(names):,} columns for {n_rows:,} sample(s), so it would fit "
+            f"every row exactly. Use fewer columns{penalty}."
+        )
+
+
 def listing(names: Sequence[Any], limit: int = 6) -> str:
     """Quote a few names for a message, and count the rest."""
     shown = ", ".join(repr(str(name)) for name in names[:limit])

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._checks import MAX_DRAWS, check_choice, check_integer, check_level
-from ._columns import Named, factorize
+from ._checks import MAX_DRAWS, check_choice, check_integer, check_level, check_width
+from ._columns import Named, label_codes
 from ._dependence import Term, read_dependence
 from ._first_stage import IndependentSampler, InfluenceSampler, Sampler, StageFit, checked_shape
 from ._inference import Simulator
@@ -92,11 +92,12 @@ def simulate_inference(
     labels = [str(name) for name in names]
     if len(labels) != len(params):
         raise ValueError(f"names has {len(labels)} entries for {len(params)} coefficients.")
+    check_width("coef", labels)
     if draws is not None:
         draws = np.array(draws, dtype=float).reshape(len(draws), -1)
     gamma = draws.mean(axis=0) if estimate is None else np.array(estimate, dtype=float).ravel()
     n_rows = len(np.atleast_1d(score(Named.of(params, labels), gamma)))
-    groups = None if clusters is None else ("clusters", factorize(pd.Series(clusters))[0])
+    groups = None if clusters is None else ("clusters", label_codes(clusters, "clusters"))
     if groups is not None and (len(groups[1]) != n_rows or groups[1].min() < 0):
         raise ValueError(
             f"clusters must give each of the {n_rows} rows a label, with none missing."

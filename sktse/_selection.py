@@ -38,10 +38,12 @@ def first_stage_score(estimator: Any, X: Any, y: Any = None) -> float:
         estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator.best_estimator_
     model = final_model(estimator)
     table = model._table(X)
-    observed = model._predictor.layout.generated.dense(table)
-    predicted = model._predictor.first_stage_values(table)
-    rows = ~np.isnan(observed + predicted).any(axis=1)
-    return float(r2_score(observed[rows], predicted[rows]))
+    predicted, encoder = (
+        model._predictor.first_stage_values(table),
+        model._predictor.layout.generated,
+    )
+    rows = ~np.any([np.isnan(predicted[:, 0]), *table.missing(encoder.columns).values()], axis=0)
+    return float(r2_score(encoder.dense(table.take(rows)), predicted[rows]))
 
 
 def first_stage_path(

@@ -1,21 +1,14 @@
 """The meta-estimator. It wires the steps together, and holds no maths."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
-from sklearn.metrics import r2_score
 
 from ._checks import MAX_DRAWS, check_choice, check_integer, check_level, describe
-from ._columns import (
-    Columns,
-    Table,
-    as_vector,
-    check_features,
-    fit_method,
-    read_weights,
-    resolve_roles,
-)
+from ._columns import Columns, Table, fit_method, remember_features, resolve_roles
 from ._dependence import read_dependence
+from ._first_stage import NeedsTarget, cross_fitted
 from ._inference import DEBIAS_METHODS, infer
 from ._numerics import Array, Settings, root_seed
 from ._pipeline import Model, StagedEstimator, settle_rows
@@ -32,8 +25,9 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
     plugged in. The second stage is fitted once. Its score is then simulated over draws of the
     first stage, by the method of Houndetoungan and Maoude (2024).
 
-    Every variable but y is a column of X, given by name or position. Columns with no role are
-    instruments if `instruments` is None; otherwise controls if `controls` is None; else unused.
+    Every variable but y is a column of X, given by name or position, or a named level of its index.
+    Columns with no role are instruments if `instruments` is None; otherwise controls if `controls`
+    is None; else unused.
 
     Parameters
     ----------
@@ -173,20 +167,25 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         X : data frame, array or sparse matrix
             Every variable but y. Categorical and text columns become indicators.
         y : array-like of shape (n_rows,)
-            The second stage's outcome.
-        sample_weight : array-like of shape (n_rows,), default=None
-            Sampling or precision weights for both stages, not counts of repeated rows.
+            The second stage's outcome. For a binary model it may be any two levels, of which the
+            later in order is 1.
+        sample_weight : array-like of shape (n_rows,) or str, default=None
+            Sampling or precision weights for both stages, not counts of repeated rows; or the
+            name of their column in X.
         """
         check_integer("n_draws", self.n_draws, 2, MAX_DRAWS)
         check_choice("debias", self.debias, DEBIAS_METHODS)
         check_choice("missing", self.missing, ("raise", "drop", "by_stage"))
         check_level("confidence_level", self.confidence_level)
-        plug_in, table = as_plug_in(self.plug_in), Table.of(X)
+        plug_in, table = as_plug_in(self.plug_in), Table.of(X, self.missing != "raise")
         first_stage = plug_in._first_stage(self.first_stage)
         second_stage = as_second_stage(self.second_stage, absorbs=self.absorb is not None)
-        check_features(self, table, reset=True)
-        requested = {role: getattr(self, role) for role in _ROLES}
-        roles = resolve_roles(table, requested | {"plug_in": plug_in.extra_columns})
+        remember_features(self, table)
+        weight_name = sample_weight if isinstance(sample_weight, str) else None
+        requested = {"plug_in": plug_in.extra_columns, "sample_weight": weight_name}
+        table, roles = resolve_roles(
+            table, {role: getattr(self, role) for role in _ROLES} | requested
+        )
         clusters = [
             (f"clusters={table.names[j]!r}", table.categories(j)[0]) for j in roles.clusters
         ]
@@ -195,7 +194,12 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
 
         sample = settle_rows(table, roles, y, sample_weight, model=model, missing=self.missing)
         settings = Settings(self.n_draws, root_seed(self.random_state), self.n_jobs, self.verbose)
-        stages = model.fit_first_stage(sample, settings)
+        try:
+            stages = model.fit_first_stage(sample, settings)
+        except NeedsTarget:  # nothing said so of a step in a bare pipeline
+            first_stage = plug_in._first_stage(cross_fitted(self.first_stage))
+            model = replace(model, first_stage=first_stage)
+            stages = model.fit_first_stage(sample, settings)
         solution = infer(stages, self.debias)
         second = f"{describe(second_stage)}, on the {plug_in._describe()}"
         self._conclude(
@@ -224,11 +228,7 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         Scoring at the observed generated column would make a search choose the most biased model.
         """
         table = self._table(X)
-        predicted = self._predictor.through_both_stages(table)
-        outcome = as_vector(y, "y", table.index, table.n_rows)
-        rows = self._predictor.scored_rows(table, outcome, predicted)
-        weights = read_weights(sample_weight, table)[rows]
-        return float(r2_score(outcome[rows], predicted[rows], sample_weight=weights))
+        return self._predictor.score(table, y, sample_weight)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

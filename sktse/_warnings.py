@@ -1,9 +1,15 @@
 """The named warnings."""
 
 import sys
+import threading
 import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
+from typing import Any, cast
 
 
 class TwoStageWarning(UserWarning):
@@ -38,8 +44,50 @@ class DataWarning(TwoStageWarning):
     """Rows or columns were dropped, or a column was read in a way worth checking."""
 
 
+_collected: ContextVar[list[type[Warning]] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[type[Warning]]]:
+    """List this thread's warnings of ours, and issue none. `catch_warnings` is not thread-safe."""
+    found: list[type[Warning]] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
+
+
+class _FilterGuard:
+    """Libraries call `catch_warnings`, and two threads that do can leave its filters for good."""
+
+    def __init__(self) -> None:
+        self._lock, self._fits = threading.Lock(), Counter[int]()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._fits:
+                self._filters, self._copy = warnings.filters, list(warnings.filters)
+                self._overlapped = False
+            self._fits[threading.get_ident()] += 1
+            self._overlapped |= len(self._fits) > 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._fits -= Counter([threading.get_ident()])
+            if not self._fits and self._overlapped:
+                cast(list[Any], self._filters)[:] = self._copy
+                warnings.filters = self._filters
+
+
+FILTER_GUARD = _FilterGuard()
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first line outside this package."""
+    if (found := _collected.get()) is not None:
+        found.append(category)
+        return
     package = str(Path(__file__).parent)
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -49,3 +49,17 @@ def assert_covers(study, term=None, low=0.95, high=0.95):
     assert not study.failures
     coverage = study.summary().loc[term or study.terms[0], "debiased"]["coverage"]
     assert low - margin <= coverage <= high + margin
+
+
+def plain_data(n=600):
+    """y = 2 d + w + error, with 40 groups g and a binary b."""
+    rng = np.random.default_rng(0)
+    z, z2, w, u, e = rng.standard_normal((5, n))
+    d = z + 0.5 * z2 + 0.5 * w + u
+    X = pd.DataFrame({"d": d, "z": z, "z2": z2, "w": w, "g": rng.integers(40, size=n)})
+    return X.assign(b=1 * (d > 0)), 2 * d + w + u + e
+
+
+def plain(first_stage=None, second_stage=None, **settings):
+    roles = {"generated": "d", "instruments": ["z", "z2"], "controls": "w", "n_draws": 200}
+    return model(first_stage, second_stage, **roles | settings)

@@ -11,7 +11,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sktse import DataWarning, GLMSandwich, SimulatedTwoStage, SplineBasis
+from sktse import DataWarning, FirstStageWarning, GLMSandwich, SimulatedTwoStage, SplineBasis
 
 N = 400
 
@@ -251,8 +251,12 @@ def test_separation_names_the_column(complete):
     X["w1"] = y + 0.1 * X["w1"] if complete else y * (X["w1"] > 1)
     with pytest.raises(ValueError, match="along 'w1'.*separation"):
         model(None, LOGIT).fit(X, y)
-    with pytest.raises(ValueError, match="first stage.*along 'w1'.*separation"):
-        model(GLMSandwich("probit")).fit(X.assign(d0=y), X["d0"])
+    with pytest.warns(FirstStageWarning) as seen:
+        fit = model(GLMSandwich("probit")).fit(X.assign(d0=y), X["d0"])
+    assert "separation along 'w1'" in str(seen[0].message)
+    assert any("predicts 'd0' exactly" in str(warning.message) for warning in seen) == complete
+    certain = np.full(len(y), complete) | (X["w1"] == 1)
+    assert_allclose(fit.first_stage_.predict(X.drop(columns="d0"))[certain], y[certain])
 
 
 def test_splines_with_no_labelled_rows_are_refused():

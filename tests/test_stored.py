@@ -25,6 +25,10 @@ SAMPLES = {
 }
 RELEASE_0_1 = SAMPLES["pickles-0.1"]["models"]
 CASES = stored_cases.make_cases()
+# What later releases have corrected, so that a refit no longer gives what 0.1 recorded.
+CORRECTED = dict.fromkeys(
+    ["absorb", "absorbed Poisson", "cross-fit, repeated"], ("summary", "dropped_columns")
+)
 
 
 def assert_reports(found, recorded, rtol=1e-6):
@@ -52,10 +56,9 @@ def test_a_stored_model_reports_what_it_did(sample, name):
 @pytest.mark.parametrize("state", ["unfitted", "fitted"])
 @pytest.mark.parametrize("name", CASES)
 def test_a_refit_gives_the_recorded_results(name, state):
-    model = pickle.loads(RELEASE_0_1[name][state])
-    assert_reports(
-        stored_cases.fit_and_report(model, *CASES[name][1:]), RELEASE_0_1[name]["results"]
-    )
+    model, results = pickle.loads(RELEASE_0_1[name][state]), RELEASE_0_1[name]["results"]
+    unchanged = {key: results[key] for key in results if key not in CORRECTED.get(name, ())}
+    assert_reports(stored_cases.fit_and_report(model, *CASES[name][1:]), unchanged)
 
 
 @pytest.mark.parametrize("kind", ["joint", "independent"])

@@ -1,7 +1,9 @@
+import json
 import shutil
 from functools import partial
 from pathlib import Path
 
+import designs
 import joblib
 import numpy as np
 import pandas as pd
@@ -9,8 +11,10 @@ import pytest
 from helpers import POISSON, assert_same_fit, count_data, model
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import Pipeline
 
-from sktse import Bootstrap, SimulatedTwoStage, SimulationWarning
+from sktse import Bootstrap, CrossFit, SimulatedTwoStage, SimulationWarning
 from sktse.datasets import make_design_a, make_latent_probability
 from sktse.study import load_study, run_study
 
@@ -71,7 +75,7 @@ def test_an_interrupted_study_resumes(tmp_path):
     assert load_study(path).n_replications == 7
     limit[0] = None
     resumed = run_study(design, MODEL, 12, checkpoint=path)
-    assert len(calls) == 12
+    assert len(calls) == 12 + 1  # one saved sample is drawn again, to check the design
     whole = run_study(DESIGN, MODEL, 12, random_state=3, n_jobs=2)
     pd.testing.assert_frame_equal(resumed.summary(), whole.summary())
     pd.testing.assert_frame_equal(load_study(path).summary(), whole.summary())
@@ -91,8 +95,11 @@ def test_a_stored_checkpoint_of_format_1_opens_and_resumes(tmp_path):
     path = shutil.copy(Path(__file__).with_name("stored") / "study-format-1.jsonl", tmp_path)
     stored = load_study(path).to_frame()
     assert len(stored) == 2 * 3
+    with pytest.raises(ValueError, match="design argument"):
+        run_study(partial(make_design_a, n_samples=900), MODEL, 3, checkpoint=path)
     resumed = run_study(DESIGN, MODEL, 3, checkpoint=path).to_frame()
     pd.testing.assert_frame_equal(resumed[:6], stored)
+    pd.testing.assert_frame_equal(load_study(path).to_frame(), resumed)
 
 
 def test_a_dask_cluster_gives_the_serial_results():
@@ -121,3 +128,38 @@ def test_a_dask_cluster_gives_the_serial_results():
         assert_same_fit(left, right, rtol=1e-12)
     pd.testing.assert_frame_equal(serial[1].summary(), spread[1].summary())
     assert len({task["worker"] for task in stream.data}) == 2
+
+
+def test_a_checkpoint_refuses_another_design_or_splitter(tmp_path):
+    def shifted(by):
+        return lambda random_state: (data := DESIGN(random_state=random_state)) | {"y": data.y + by}
+
+    def cross_fit(cv):
+        return SimulatedTwoStage(CrossFit(Ridge(), cv), n_draws=20)
+
+    def search(alpha):
+        grid = {"m": [Ridge(alpha)]}
+        return SimulatedTwoStage(GridSearchCV(Pipeline([("m", Ridge())]), grid, cv=2), n_draws=20)
+
+    for number, (before, after, message) in enumerate(
+        [
+            ((make_design_a, MODEL), (partial(make_design_a, n_samples=900), MODEL), "design"),
+            ((shifted(0), MODEL), (shifted(1), MODEL), "another design"),
+            ((DESIGN, cross_fit(KFold(3))), (DESIGN, cross_fit(KFold(4))), "n_splits"),
+            ((DESIGN, search(2)), (DESIGN, search(3)), "param_grid"),
+        ]
+    ):
+        path = tmp_path / f"{number}.jsonl"
+        run_study(*before, 1, checkpoint=path)
+        with pytest.raises(ValueError, match=message):
+            run_study(*after, 2, checkpoint=path)
+        assert run_study(*before, 2, checkpoint=path).n_replications == 2
+
+
+def test_a_checkpoint_is_valid_json(tmp_path):
+    path = tmp_path / "study.jsonl"
+    study = run_study(designs.weak, MODEL, 3, checkpoint=path, random_state=0)
+    assert np.isinf(study.to_frame()["upper"]).any()
+    for line in path.read_text().splitlines():
+        assert json.loads(line, parse_constant=pytest.fail)
+    pd.testing.assert_frame_equal(load_study(path).to_frame(), study.to_frame())

@@ -1,9 +1,14 @@
 """From X to stage inputs: roles, types, missing rows and encoding."""
 
-from .encoding import Encoder, check_size, control_solver
-from .features import check_features, fit_method
+from .containers import as_container, split_by_density, take_rows
+from .disguise import refuse_disguises, refuse_generated_as_y
+from .encoding import Encoder, control_solver
+from .features import as_in_fit, fit_method, remember_features
+from .labels import match
 from .named import Named
-from .parsing import as_floats, as_vector, check_alignment, factorize
+from .outcome import binary_levels, read_outcome
+from .parsing import as_floats, is_category_dtype
 from .roles import Columns, Roles, resolve_roles
-from .sample import Sample, read_weights, refuse_missing
-from .table import Table, as_container, split_by_density, take_rows
+from .sample import Sample, all_weights, read_weights, refuse_missing, weight_column
+from .table import Table, label_codes
+from .time_order import time_directions

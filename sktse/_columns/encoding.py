@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._checks import MAX_COLUMNS, listing
+from .._checks import MAX_COLUMNS, check_width, listing
 from .._numerics import Array, Matrix
 from .._solvers import Solver, least_squares
 from .._storage import record
 from .._warnings import DataWarning, warn
+from .labels import match
 from .table import Table
 
 _MAX_LEVELS_A_ROW = 0.9
@@ -46,6 +47,7 @@ class Encoder:
         intercept: bool = False,
         has_constant: bool = False,
         digits_are_labels: bool = False,
+        every_level: bool = False,
     ) -> Self:
         names, levels, n_leading = ["intercept"] * intercept, {}, int(intercept)
         has_constant = has_constant or intercept
@@ -63,7 +65,10 @@ class Encoder:
                 )
             elif kind != "category":
                 raise table.refuse(column)
-            known, skip = levels[column] = _levels_in_use(table, column), int(has_constant)
+            known, skip = levels[column] = (
+                _checked_levels(table, column),
+                int(has_constant and not every_level),
+            )
             names += [f"{name}_{level}" for level in known[skip:]]
             has_constant, n_leading = True, len(names) if column in absorb else n_leading
         flags = {"intercept": intercept, "has_constant": has_constant, "absorbs": bool(absorb)}
@@ -80,6 +85,7 @@ class Encoder:
 
     def dense(self, table: Table) -> Array:
         """The design as one array, with NaN in each row that has a missing value."""
+        check_width("table that a stage receives", self.names)
         out = self.transform(table).toarray()
         for mask in table.missing(self.columns).values():
             out[mask] = np.nan
@@ -90,28 +96,27 @@ class Encoder:
         out = np.ones(table.n_rows, dtype=bool)
         for column in set(columns) & set(self.levels):
             codes, levels = table.categories(column)
-            out &= np.append(levels.isin(self.levels[column][0]), False)[codes]
+            out &= np.append(match(self.levels[column][0], levels) >= 0, False)[codes]
         return out
 
     def _indicators(self, table: Table, column: int) -> Any:
         known, skip = self.levels[column]
         codes, levels = table.categories(column)
-        mapped = np.append(known.get_indexer(levels), -1)[codes]
+        mapped = np.append(match(known, levels), -1)[codes]
         unseen = (mapped < 0) & (codes >= 0)
         if unseen.any():
             raise ValueError(
                 f"Column {table.names[column]!r} has categories that fit did not see: "
-                f"{listing(list(levels[np.unique(codes[unseen])]))}. Drop those rows, or map "
-                "them to a known category."
+                f"{listing(list(levels[np.unique(codes[unseen])]))}, first in {table.where(unseen)}"
+                ". Drop those rows, or map them to a known category."
             )
         hit = mapped >= skip
         parts = (np.ones(hit.sum()), mapped[hit] - skip, np.r_[0, np.cumsum(hit)])
         return sparse.csr_array(parts, shape=(table.n_rows, len(known) - skip))
 
 
-def _levels_in_use(table: Table, column: int) -> pd.Index:
-    codes, levels = table.categories(column)
-    levels = levels[np.bincount(codes[codes >= 0], minlength=len(levels)) > 0]
+def _checked_levels(table: Table, column: int) -> pd.Index:
+    levels = table.levels(column)
     if len(levels) > MAX_COLUMNS or len(levels) > max(_MAX_LEVELS_A_ROW * table.n_rows, 2):
         raise ValueError(
             f"Column {table.names[column]!r} has {len(levels):,} categories in {table.n_rows:,} "
@@ -124,18 +129,3 @@ def _levels_in_use(table: Table, column: int) -> pd.Index:
 def control_solver(table: Table, controls: Sequence[int], weights: Array) -> Solver:
     """Least squares on an intercept and the controls."""
     return least_squares(Encoder.learn(table, controls, intercept=True).transform(table), weights)
-
-
-def check_size(stage: str, n_rows: int, names: Sequence[str]) -> None:
-    """Refuse a design that is too wide, before any matrix of its width is allocated."""
-    if len(names) > MAX_COLUMNS:
-        raise ValueError(
-            f"The {stage} has {len(names):,} columns ({listing(names[-3:])} among them), over the "
-            f"limit of {MAX_COLUMNS:,}. Drop columns or merge categories."
-        )
-    if len(names) >= n_rows:
-        raise ValueError(
-            f"The {stage} has {len(names):,} columns for {n_rows:,} sample(s), so it would fit "
-            "every row exactly. Use fewer instruments and controls, or a penalised first stage "
-            "such as LassoCV()."
-        )

@@ -1,22 +1,32 @@
 """scikit-learn's fitted attributes: the columns that an estimator saw, and none after a failure."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from sklearn.utils.validation import validate_data
 
+from .._warnings import FILTER_GUARD
 from .table import Table
 
 _Fit = TypeVar("_Fit", bound=Callable[..., Any])
 
 
-def check_features(estimator: Any, table: Table, *, reset: bool) -> None:
-    """Set `n_features_in_` and `feature_names_in_`, or check a table against them."""
-    source = table.source
-    if table.labels is not None and len({type(label) for label in table.labels}) > 1:
-        source = source.set_axis(table.names, axis=1)  # scikit-learn refuses mixed label types
-    validate_data(estimator, source, reset=reset, skip_check_array=True)
+def remember_features(estimator: Any, table: Table) -> None:
+    """Set `n_features_in_`, and `feature_names_in_` if the columns have names."""
+    estimator.n_features_in_ = len(table.names)
+    if any(isinstance(label, str) for label in table.labels or ()):
+        estimator.feature_names_in_ = np.array(table.names, dtype=object)
+
+
+def as_in_fit(estimator: Any, table: Table, levels: Sequence[str] = ()) -> Table:
+    """The columns that `fit` saw, by name if both sides have names, then these index `levels`."""
+    if hasattr(estimator, "feature_names_in_") and table.labels is not None:
+        return table.with_names([*estimator.feature_names_in_, *levels])
+    if hasattr(estimator, "feature_names_in_") or len(table.names) != estimator.n_features_in_:
+        validate_data(estimator, table.source, reset=False, skip_check_array=True)
+    return table.with_names([*table.names, *levels]) if levels else table
 
 
 def fit_method(fit: _Fit) -> _Fit:
@@ -30,7 +40,8 @@ def fit_method(fit: _Fit) -> _Fit:
     def guarded(estimator: Any, *arguments: Any, **options: Any) -> Any:
         forget(estimator)
         try:
-            return fit(estimator, *arguments, **options)
+            with FILTER_GUARD:
+                return fit(estimator, *arguments, **options)
         except BaseException:
             forget(estimator)
             raise

@@ -13,8 +13,8 @@ from .table import Table
 
 # How a role names columns of X: by name or position, one or several.
 Columns = str | int | Iterable[str | int] | None
-# These only group rows, or are only read by the plug-in, so they may play another part too.
-_SHARED_ROLES = ("clusters", "plug_in")
+# These make no regressor of their own, so their columns may play another part too.
+_SHARED_ROLES = ("clusters", "plug_in", "sample_weight")
 _UNSORTED = ("generated", "plug_in")
 
 
@@ -30,6 +30,7 @@ class Roles:
     absorb: list[int] = field(default_factory=list)
     clusters: list[int] = field(default_factory=list)
     plug_in: list[int] = field(default_factory=list)
+    sample_weight: list[int] = field(default_factory=list)
 
     @property
     def first_stage(self) -> list[int]:
@@ -46,15 +47,21 @@ class Roles:
         return type(self)(*([place[j] for j in role if j in place] for role in vars(self).values()))
 
 
-def resolve_roles(table: Table, requested: Mapping[str, Columns]) -> Roles:
-    """Turn the estimator's column parameters into positions, and assign the columns left over."""
-    keys = {role: _as_list(role, value) for role, value in requested.items()}
+def resolve_roles(table: Table, requested: Mapping[str, Columns]) -> tuple[Table, Roles]:
+    """Turn the estimator's column parameters into positions, and assign the columns left over.
+
+    The table that is returned ends with any levels of the index that were named.
+    """
+    keys = {role: _as_list(role, value, table) for role, value in requested.items()}
+    named = {key for group in keys.values() for key in group}
+    levels = [n for n in getattr(table.index, "names", ()) if isinstance(n, str) and n in named]
+    names = [*table.names, *(name for name in levels if name not in table.names)]
     by_label = _integers_are_labels(table, [key for group in keys.values() for key in group])
-    locate = partial(_locate, table, {name: j for j, name in enumerate(table.names)})
+    locate = partial(_locate, table, {name: j for j, name in enumerate(names)})
     found = {role: [locate(role, key, by_label) for key in group] for role, group in keys.items()}
     if not found["generated"]:
         raise ValueError("generated must name at least one column of X.")
-    if len(table.names) < 2:
+    if len(names) < 2:
         raise ValueError("X has 1 feature(s), but needs the generated column and an instrument.")
     if len(found.get("clusters", ())) > 1:
         raise ValueError("clusters must name one column of X. Multi-way clustering is not offered.")
@@ -66,7 +73,7 @@ def resolve_roles(table: Table, requested: Mapping[str, Columns]) -> Roles:
                 where = f"twice in {role}" if owner[j] == role else f"in both {owner[j]} and {role}"
                 hint = " (generated defaults to the first column)" * (owner[j] == "generated")
                 raise ValueError(
-                    f"Column {table.names[j]!r} is {where}{hint}. Give each column one role; "
+                    f"Column {names[j]!r} is {where}{hint}. Give each column one role; "
                     "controls already enter both stages."
                 )
             owner[j] = role
@@ -75,18 +82,27 @@ def resolve_roles(table: Table, requested: Mapping[str, Columns]) -> Roles:
         if requested.get(role) is None:
             found[role] = spare
             break
-    return Roles(**{role: p if role in _UNSORTED else sorted(p) for role, p in found.items()})
+    table = table.with_names(names) if len(names) > len(table.names) else table
+    return table, Roles(
+        **{role: p if role in _UNSORTED else sorted(p) for role, p in found.items()}
+    )
 
 
-def _as_list(role: str, value: Columns) -> list[str | int]:
+def _as_list(role: str, value: Columns, table: Table) -> list[str | int]:
     if value is None:
         return []
     keys = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    is_data = len(keys) == table.n_rows and (role == "clusters" or len(keys) > len(table.names))
     for key in keys:
-        if isinstance(key, bool | np.bool_) or not isinstance(key, str | int | np.integer):
+        if (
+            is_data
+            or isinstance(key, bool | np.bool_)
+            or not isinstance(key, str | int | np.integer)
+        ):
             raise ValueError(
-                f"{role} takes names or positions of columns of X; got {key!r}. "
-                "Put the data in X, and name its column here."
+                f"{role} takes names or positions of columns of X; got "
+                f"{'a value for each row' if is_data else repr(key)}. Put the data in X, and give "
+                "the column's name here."
             )
     return keys
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
 import numpy as np
+import pandas as pd
 
 from .._dependence import Dependence
 from .._numerics import Array
 from .encoding import Encoder
-from .parsing import as_vector
 from .roles import Roles
 from .table import Table
 
@@ -26,6 +26,7 @@ class Sample:
     dependence: Dependence
     first: Array
     second: Array
+    y_levels: pd.Index | None = None  # of a binary y that was not coded as 0 and 1
 
     @classmethod
     def without_y(
@@ -56,21 +57,35 @@ class Sample:
         return replace(self, table=table, dependence=dependence, **cast(Any, arrays))
 
 
-def read_weights(sample_weight: Any, table: Table) -> Array:
-    if sample_weight is None:
-        return np.ones(table.n_rows)
-    weights = as_vector(sample_weight, "sample_weight", table.index, table.n_rows)
-    if not (weights >= 0).all():
-        raise ValueError("sample_weight has negative or NaN values. Use 0 to leave a row out.")
-    if not weights.any():
+def read_weights(column: Table | None, rows: Array) -> Array:
+    """From a table of one column. They are judged in `rows` alone, and are zero in the others."""
+    weights = np.zeros(len(rows))
+    weights[rows] = 1 if column is None else column.take(rows).values(0)
+    if column is not None and (wrong := ~((weights >= 0) & (weights < np.inf))).any():
+        raise ValueError(
+            f"sample_weight has negative, NaN or infinite values, such as {weights[wrong][0]:g} in "
+            f"{column.where(wrong)}. Use 0 to leave a row out."
+        )
+    if rows.any() and not weights.any():
         raise ValueError("sample_weight is all zero. At least some weights must be positive.")
     return weights
 
 
-def refuse_missing(masks: dict[str, Array]) -> None:
-    counts = [f"{name!r} ({mask.sum()} rows)" for name, mask in masks.items() if mask.any()]
-    if counts:
+def weight_column(table: Table, sample_weight: Any) -> Table | None:
+    if isinstance(sample_weight, str):
+        return table.with_names([sample_weight])
+    return None if sample_weight is None else table.beside(sample_weight, "sample_weight")
+
+
+def all_weights(table: Table, sample_weight: Any) -> Array:
+    return read_weights(weight_column(table, sample_weight), np.ones(table.n_rows, dtype=bool))
+
+
+def refuse_missing(table: Table, masks: dict[str, Array]) -> None:
+    if holes := [(name, mask) for name, mask in masks.items() if mask.any()]:
+        counts = ", ".join(f"{name!r} ({mask.sum()} rows)" for name, mask in holes[:6])
         raise ValueError(
-            f"Missing values (NaN) in {', '.join(counts[:6])}. Pass missing='drop' to leave those "
-            "rows out, or missing='by_stage' to let each stage use the rows complete for it."
+            f"Missing values (NaN) in {counts}, first in {table.where(holes[0][1])}. Pass "
+            "missing='drop' to leave those rows out, or missing='by_stage' to let each stage use "
+            "the rows complete for it."
         )

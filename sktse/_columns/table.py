@@ -1,91 +1,88 @@
 """A read-only view of X, whatever container it came in."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
-from typing import Any
+from typing import Any, Self, cast
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._checks import listing
 from .._numerics import Array
-from .parsing import as_floats, classify, factorize, is_number_dtype, refuse
-
-_DENSE_SHARE = 0.6
-
-
-def as_container(X: Any) -> Any:
-    """X as a pandas frame, a 2-D array or a sparse matrix, copied only when it is none of them."""
-    if sparse.issparse(X):
-        X = X if X.ndim != 2 or X.format == "csr" else X.tocsr()
-    elif isinstance(X, list | tuple):
-        array = np.asarray(X)
-        X = np.asarray(X, dtype=object) if array.dtype.kind in "US" else array
-    elif not isinstance(X, pd.DataFrame):
-        frame = nw.from_native(X, eager_only=True, pass_through=True)
-        X = _to_pandas(frame) if isinstance(frame, nw.DataFrame) else np.asarray(X)
-    if X.ndim != 2:
-        raise ValueError(
-            f"X must be two-dimensional, with one column a variable; got shape {X.shape}. "
-            "Reshape your data, or pass a data frame."
-        )
-    for axis, what in enumerate(("sample", "feature")):
-        if X.shape[axis] == 0:
-            raise ValueError(
-                f"Found array with 0 {what}(s) (shape={X.shape}) while a minimum of 1 is required."
-            )
-    return X
-
-
-def take_rows(values: Any, rows: Any) -> Any:
-    return values.iloc[rows] if hasattr(values, "iloc") else values[rows]
-
-
-def _to_pandas(frame: nw.DataFrame[Any]) -> pd.DataFrame:
-    if not frame.implementation.is_polars():
-        return frame.to_pandas()
-    # Through NumPy, so that pyarrow is not needed.
-    columns = {column.name: column.to_numpy() for column in frame.iter_columns()}
-    for name, dtype in frame.schema.items():
-        if dtype in (nw.Enum, nw.Categorical):
-            columns[name] = pd.Categorical(columns[name], getattr(dtype, "categories", None))
-    return pd.DataFrame(columns)
+from .containers import as_container, as_series, split_by_density, take_rows
+from .labels import Labels
+from .parsing import as_floats, classify, is_category_dtype, is_number_dtype, refuse_column
 
 
 @dataclass(frozen=True)
 class Table:
-    """Some rows and columns of X. Selecting them copies nothing."""
+    """Some rows and columns of X. Selecting them copies nothing, and only they are ever judged."""
 
     source: Any
     names: list[str]
-    _positions: list[int]
-    _is_plain: Array  # by position in the source: has a numeric dtype
+    index: pd.Index | None  # the source's, if it has one of its own
+    blanks_are_missing: bool
+    _positions: list[int]  # in the source
+    _is_plain: Array  # by position: has a numeric dtype, and no fault
+    _faults: dict[str, str]  # by name: why the column cannot be read
     _rows: Array | None = None
-    _cache: dict[Any, Any] = field(default_factory=dict)
+    _cache: dict[Any, Any] = field(default_factory=dict)  # of whole columns, shared by all views
 
     @classmethod
-    def of(cls, X: Any) -> Table:
-        source = as_container(X)
-        width = source.shape[1]
+    def of(cls, X: Any, blanks_are_missing: bool = False) -> Self:
+        source, index = as_container(X), None
+        width, faults = source.shape[1], {}
         if isinstance(source, pd.DataFrame):
-            names = [str(label) for label in source.columns.tolist()]
-            if repeated := [name for name, count in Counter(names).items() if count > 1]:
-                raise ValueError(
-                    f"X has duplicate column names: {listing(repeated)}. Rename or drop the copies."
-                )
-            dtypes = source.dtypes.tolist()
+            names, dtypes = (
+                [str(label) for label in source.columns.tolist()],
+                source.dtypes.tolist(),
+            )
+            for name in (name for name, count in Counter(names).items() if count > 1):
+                faults[name] = f"X has duplicate columns named {name!r}. Rename or drop the copies."
             numeric = {dtype: is_number_dtype(dtype) for dtype in set(dtypes)}
-            plain = np.array([numeric[dtype] for dtype in dtypes])
+            plain = [numeric[d] and n not in faults for n, d in zip(names, dtypes, strict=True)]
+            if source is X or not isinstance(source.index, pd.RangeIndex):
+                index = source.index
         else:
-            names = [f"x{j}" for j in range(width)]
-            plain = np.full(width, is_number_dtype(source.dtype))
-        return cls(source, names, list(range(width)), plain)
+            names, plain = [f"x{j}" for j in range(width)], [is_number_dtype(source.dtype)] * width
+        return cls(
+            source, names, index, blanks_are_missing, _positions=list(range(width)),
+            _is_plain=np.array([*plain, False]), _faults=faults,
+        )  # fmt: skip
+
+    def beside(self, values: Any, name: str) -> Self:
+        """A table of one column, such as y, which must line up with this one."""
+        if values is None:
+            raise ValueError(
+                f"The estimator requires {name} to be passed, but the target y is None."
+            )
+        column, index = as_series(values, name), self.index
+        if len(column) != self.n_rows:
+            raise ValueError(
+                f"X and {name} have inconsistent numbers of samples: {self.n_rows} and "
+                f"{len(column)}."
+            )
+        indexed = index is not None and isinstance(values, pd.Series | pd.DataFrame)
+        if indexed and not column.index.equals(index) and cast(Any, index).isin(column.index).all():
+            raise ValueError(
+                f"{name} has the same index as X, in another order, so its rows may not line up. "
+                f"Pass {name}.loc[X.index] to match by index, or {name}.to_numpy() by position."
+            )
+        return replace(self.of(column.to_frame(name), self.blanks_are_missing), index=index)
+
+    def with_names(self, names: list[str]) -> Self:
+        """These columns, or levels of the index. One that is absent is an error only if read."""
+        levels = {} if self.index is None else {str(n): j for j, n in enumerate(self.index.names)}
+        wanted = [name for name in names if name in levels and name not in self.names]
+        added = {n: cast(Any, self.index).get_level_values(levels[n]).array for n in wanted}
+        table = self.of(self.source.assign(**added), self.blanks_are_missing) if added else self
+        place = dict(zip(table.names, table._positions, strict=True))
+        absent = {
+            n: f"X has no column {n!r}, which fit used. Add it." for n in names if n not in place
+        }
+        positions = [place.get(name, -1) for name in names]
+        return replace(table, names=names, _positions=positions, _faults=table._faults | absent)
 
     @property
     def n_rows(self) -> int:
@@ -100,108 +97,177 @@ class Table:
         """The source's own column labels, if it has any."""
         return self.source.columns.tolist() if isinstance(self.source, pd.DataFrame) else None
 
-    @property
-    def index(self) -> Any:
-        return self.source.index if isinstance(self.source, pd.DataFrame) else None
-
-    def select(self, columns: Sequence[int]) -> Table:
+    def select(self, columns: Sequence[int]) -> Self:
         names, positions = [self.names[j] for j in columns], [self._positions[j] for j in columns]
         return replace(self, names=names, _positions=positions)
 
-    def take(self, mask: Array) -> Table:
+    def take(self, mask: Array) -> Self:
         if mask.all():
             return self
         return replace(self, _rows=np.flatnonzero(mask) if self._rows is None else self._rows[mask])
 
-    def raw(self) -> Any:
+    def where(self, mask: Array) -> str:
+        """The first row of a mask, for a message."""
+        row = self.source_rows[mask][:1]
+        return f"row {(row if self.index is None else self.index[row]).tolist()[0]!r}"
+
+    def raw(self, tidy: bool = True) -> Any:
         """A copy of the cells in the container and dtypes that the user gave."""
-        if isinstance(self.source, pd.DataFrame):
-            return self._subset(self.source.iloc[:, self._positions]).copy()
-        return self._subset(self.source[:, self._positions])
+        positions = [self._position(j) for j in range(len(self.names))]
+        is_frame = isinstance(self.source, pd.DataFrame)
+        out = self._subset(
+            self.source.iloc[:, positions] if is_frame else self.source[:, positions]
+        )
+        out = out.copy() if is_frame else out
+        for j in np.flatnonzero(~self._is_plain[positions]).tolist() if tidy else ():
+            if (labels := self._labels(j)) is None or labels.is_tidy:
+                continue
+            values = pd.Categorical.from_codes(self._subset(labels.codes), labels.levels)
+            if not is_frame:
+                out[:, j] = np.asarray(values, dtype=object)
+            elif isinstance(dtype := out.dtypes.iloc[j], pd.CategoricalDtype):
+                out.isetitem(j, values)
+            else:
+                out.isetitem(j, pd.Series(values, out.index).astype(dtype))
+        return out
 
     def kind(self, column: int) -> str:
-        position = self._positions[column]
-        if self._is_plain[position]:
+        """As `classify` finds the values in these rows."""
+        if self._is_plain[self._positions[column]]:
             return "number"
-        if ("kind", position) not in self._cache:
-            values = self._series(position)
-            if isinstance(values.dtype, pd.StringDtype):  # the levels say as much, far faster
-                values = pd.Series(self.categories(column)[1])
-            self._cache["kind", position] = classify(values)
-        return self._cache["kind", position]
+        values = self._series(column)
+        if is_category_dtype(values.dtype):
+            return "category"
+        if self._labels(column) is None:
+            return "other"
+        return classify(pd.Series(self._levels_in_use(column), dtype=object))
 
     def refuse(self, column: int) -> Exception:
-        return refuse(self.names[column], self.kind(column), self._series(self._positions[column]))
+        rows = self.source_rows if self.index is None else self.index[self.source_rows]
+        values = self._subset(self._series(column)).set_axis(rows).astype(object)
+        return refuse_column(self.names[column], self.kind(column), values[~self.gaps(column)])
 
     def categories(self, column: int) -> tuple[Array, pd.Index]:
         """Codes, with -1 where missing, and the levels of the whole source."""
-        position = self._positions[column]
-        if ("codes", position) not in self._cache:
-            self._cache["codes", position] = factorize(self._series(position))
-        codes, levels = self._cache["codes", position]
-        return self._subset(codes), levels
+        if (labels := self._labels(column)) is None:
+            raise self.refuse(column)
+        return self._subset(labels.codes), labels.levels
+
+    def levels(self, column: int) -> pd.Index:
+        """Those in these rows, for a fit to use as labels. Doubtful ones are reported, once."""
+        self.categories(column)
+        if self._cache.setdefault(("reported", self._position(column)), key := object()) is key:
+            labels = cast(Labels, self._labels(column))
+            labels.report(self.names[column], self._subset(labels.written))
+        return self._levels_in_use(column)
 
     def numbers(self, columns: Sequence[int]) -> Iterator[Any]:
         """Numeric columns as float64 blocks, which are views of X where they can be."""
         positions = np.array(self._positions, dtype=int)[list(columns)]
-        for j in np.flatnonzero(~self._is_plain[positions]).tolist():
-            if self.kind(columns[j]) != "number":
-                raise self.refuse(columns[j])
-        for run in np.split(positions, np.flatnonzero(np.diff(positions) != 1) + 1):
-            if len(run):
-                yield from map(self._subset, self._blocks(int(run[0]), int(run[-1]) + 1))
+        plain = self._is_plain[positions]
+        breaks = (np.diff(positions) != 1) | ~plain[1:] | ~plain[:-1]
+        for run in np.split(np.arange(len(positions)), np.flatnonzero(breaks) + 1):
+            if len(run) and plain[run[0]]:
+                yield from map(self._subset, self._blocks(*(positions[run[[0, -1]]] + [0, 1])))
+            elif len(run):
+                yield self._parsed(columns[run[0]])[:, None]
+
+    def values(self, column: int) -> Array:
+        """One numeric column."""
+        (block,) = self.numbers([column])
+        return (block.toarray() if sparse.issparse(block) else block)[:, 0]
 
     def missing(self, columns: Sequence[int]) -> dict[int, Array]:
-        """A mask of the missing rows for each column that has any. Infinities are refused."""
-        if not columns:
-            return {}
-        numeric = [j for j in columns if self.kind(j) == "number"]
-        with np.errstate(invalid="ignore", over="ignore"):
-            sums = [np.ones(self.n_rows) @ block for block in self.numbers(numeric)]
+        """A mask of the missing rows for each column that has any."""
         found = {}
-        for j in np.array(numeric, dtype=int)[~np.isfinite(np.concatenate([[], *sums]))]:
-            (block,) = self.numbers([j])
-            values = (block.toarray() if sparse.issparse(block) else block)[:, 0]
-            if np.isinf(values).any():
-                raise ValueError(
-                    f"Column {self.names[j]!r} contains infinity (the log of zero, perhaps). Fix "
-                    "those values, or set them to NaN and pass missing='drop'."
-                )
-            found[int(j)] = np.isnan(values)
-        for j in sorted(set(columns) - set(numeric)):
-            found[j] = self._subset(self._series(self._positions[j]).isna().to_numpy())
+        for j in self._suspects(columns):
+            if self._is_plain[self._positions[j]]:
+                found[j] = np.isnan(self.values(j))
+            elif (labels := self._labels(j)) is None:
+                found[j] = self._subset(self._series(j).isna().to_numpy())
+            else:
+                found[j] = self._subset(labels.codes) < 0
         return {j: mask for j, mask in found.items() if mask.any()}
+
+    def gaps(self, column: int = 0) -> Array:
+        return self.missing([column]).get(column, np.zeros(self.n_rows, dtype=bool))
+
+    def check_finite(self, columns: Sequence[int]) -> None:
+        for j in self._suspects(columns):
+            if self.kind(j) == "number" and (infinite := np.isinf(self.values(j))).any():
+                raise ValueError(
+                    f"{'y' if self.names == ['y'] else f'Column {self.names[j]!r}'} contains "
+                    f"infinity in {self.where(infinite)} (the log of zero, perhaps). Fix such "
+                    "values, or leave their rows out."
+                )
+
+    def _suspects(self, columns: Sequence[int]) -> list[int]:
+        """The columns that are not known to hold finite numbers in every row of the source."""
+        finite = self._cache.setdefault("finite", np.where(self._is_plain, np.nan, 0.0))
+        positions = np.array(self._positions, dtype=int)[list(columns)]
+        new = [columns[j] for j in np.flatnonzero(np.isnan(finite[positions])).tolist()]
+        with np.errstate(invalid="ignore", over="ignore"):
+            whole = replace(self, _rows=None)
+            sums = [np.ones(whole.n_rows) @ block for block in whole.numbers(new)]
+        finite[[self._positions[j] for j in new]] = np.isfinite(np.concatenate([[], *sums]))
+        return [columns[j] for j in np.flatnonzero(finite[positions] == 0).tolist()]
+
+    def _parsed(self, column: int) -> Array:
+        """Numbers that are stored as objects, or as a category's levels."""
+        (codes, levels), in_use = self.categories(column), self._levels_in_use(column)
+        if classify(pd.Series(in_use, dtype=object)) != "number":
+            raise self.refuse(column)
+        used, values = np.unique(codes[codes >= 0]), np.full(len(levels) + 1, np.nan)
+        values[used] = in_use.to_numpy(dtype=float)
+        return values[codes]
+
+    def _levels_in_use(self, column: int) -> pd.Index:
+        codes, levels = self.categories(column)
+        return levels[np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0]
+
+    def _labels(self, column: int) -> Labels | None:
+        """None if the values cannot be compared, as lists cannot."""
+        if (key := ("labels", self._position(column))) not in self._cache:
+            try:
+                self._cache[key] = Labels.of(self._series(column), self.blanks_are_missing)
+            except (TypeError, NotImplementedError):
+                self._cache[key] = None
+        return self._cache[key]
+
+    def _position(self, column: int) -> int:
+        if self.names[column] in self._faults:
+            raise ValueError(self._faults[self.names[column]])
+        return self._positions[column]
 
     def _subset(self, values: Any) -> Any:
         return values if self._rows is None else take_rows(values, self._rows)
 
-    def _series(self, position: int) -> pd.Series:
-        if isinstance(self.source, pd.DataFrame):
-            return self.source[self.source.columns[position]]
-        if sparse.issparse(self.source):
-            return pd.Series(self.source[:, [position]].toarray()[:, 0])
-        return pd.Series(self.source[:, position])
+    def _series(self, column: int) -> pd.Series:
+        """The whole column."""
+        source, position = self.source, self._position(column)
+        if isinstance(source, pd.DataFrame):
+            return source.iloc[:, position]
+        return pd.Series(
+            source[:, [position]].toarray()[:, 0]
+            if sparse.issparse(source)
+            else source[:, position]
+        )
 
     def _blocks(self, start: int, stop: int) -> list[Any]:
         if (start, stop) not in self._cache:
-            if isinstance(self.source, pd.DataFrame) and stop == start + 1:
-                blocks = [as_floats(self._series(start))[:, None]]
-            elif isinstance(self.source, pd.DataFrame):
-                blocks = [as_floats(self.source.iloc[:, start:stop])]
+            if isinstance(self.source, pd.DataFrame):
+                part = self.source.iloc[:, start if stop == start + 1 else slice(start, stop)]
+                blocks = [as_floats(part).reshape(len(part), -1)]
             elif sparse.issparse(self.source):
                 blocks = split_by_density(self.source[:, start:stop])
-            elif self.source.dtype == object:
-                blocks = [as_floats(pd.DataFrame(self.source[:, start:stop]))]
             else:
                 blocks = [np.asarray(self.source[:, start:stop], dtype=np.float64)]
             self._cache[start, stop] = blocks
         return self._cache[start, stop]
 
 
-def split_by_density(matrix: Any) -> list[Any]:
-    """Runs of sparse columns, and of columns so full that they are better dense."""
-    matrix = sparse.csc_array(matrix, dtype=np.float64)
-    full = np.diff(matrix.indptr) > _DENSE_SHARE * matrix.shape[0]
-    edges = np.r_[0, np.flatnonzero(np.diff(full)) + 1, len(full)]
-    runs = [(matrix[:, a:b], full[a]) for a, b in pairwise(edges)]
-    return [run.toarray() if dense else sparse.csr_array(run) for run, dense in runs]
+def label_codes(values: Any, name: str) -> Array:
+    """A code for each of some labels that stand alone, with -1 where missing."""
+    column = Table.of(as_series(values, name).to_frame(name))
+    column.levels(0)
+    return column.categories(0)[0]

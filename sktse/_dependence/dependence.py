@@ -127,6 +127,9 @@ class Dependence:
     def check_size(self) -> None:
         """Refuse if there are too few units for a variance."""
 
+    def check_order(self, directions: Callable[[], set[int] | None]) -> None:
+        """Warn if the rows' order matters, and their dates show it to be wrong."""
+
     def check_resampling(self) -> None:
         """Refuse if resampling `units` would not reproduce the dependence."""
 

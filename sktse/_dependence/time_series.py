@@ -1,12 +1,13 @@
 """Rows in time order, whose dependence fades with their distance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
 
 from .._numerics import Array
+from .._warnings import DataWarning, warn
 from .dependence import Dependence
 from .term import Term
 
@@ -37,6 +38,14 @@ class TimeSeries(Dependence):
 
     def draws_by_factor(self, terms: Sequence[Term]) -> bool:
         return True
+
+    def check_order(self, directions: Callable[[], set[int] | None]) -> None:
+        if directions() == set():
+            warn(
+                "cov_type='HAC' takes the rows to be in time order, but the dates in X's index run "
+                "in neither direction. Sort X and y by date, or use clusters for a panel.",
+                DataWarning,
+            )
 
     def check_resampling(self) -> None:
         raise ValueError(

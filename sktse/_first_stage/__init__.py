@@ -1,6 +1,6 @@
 """The `FirstStage` contract, and the built-in first stages."""
 
-from .bare_estimators import as_first_stage
+from .bare_estimators import as_first_stage, cross_fitted
 from .draws.own_pull import unit_influence
 from .draws.parametric import IndependentSampler, IndexPredictor, InfluenceSampler, ParameterDraws
 from .draws.sampler import Draws, Sampler, TileSums
@@ -10,7 +10,8 @@ from .functions import checked_shape
 from .given_draws.posterior import Posterior
 from .learners.bootstrap import Bootstrap
 from .learners.cross_fit import CrossFit
-from .learners.learner import seeded
+from .learners.nested import seeded
+from .regression.expansions import NeedsTarget
 from .regression.glm import GLMSandwich
 from .regression.ols import OLSSandwich
 from .regression.spline import SplineBasis

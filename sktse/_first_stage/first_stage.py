@@ -7,12 +7,14 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._columns import Encoder, Roles, Table, check_features, fit_method, read_weights
+from .._checks import check_simulation_size
+from .._columns import Encoder, Roles, Table, all_weights, as_in_fit, fit_method, remember_features
 from .._dependence import Term
 from .._numerics import Array, Settings, Stream, stream
 from .._storage import Stored
 from .draws.parametric import IndependentSampler
 from .functions import FunctionModel, checked_shape, influence_fit, training_data
+from .learners.nested import with_parameter
 from .regression.design import Design, FittedIndex
 from .regression.expansions import OwnColumns
 from .regression.projection import fit_projection
@@ -74,17 +76,12 @@ class FirstStage(Stored, BaseEstimator):
         if self._has_own_method("predict_draws"):
             return np.asarray(self.predict_draws(X, np.asarray(self.params_)[None]))[:, 0]
         check_is_fitted(self)
-        table = Table.of(X)
-        if hasattr(self, "feature_names_in_") or len(table.names) != self.n_features_in_:
-            check_features(self, table, reset=False)
-        out = self._stage_model.predict(table)
+        out = self._stage_model.predict(as_in_fit(self, Table.of(X)))
         return out[:, 0] if out.shape[1] == 1 else out
 
     def _fit_stage(self, inputs: StageInput) -> StageFit:
         self._stage_model, fitted = self._learn_stage(inputs)
-        self.n_features_in_ = len(inputs.table.names)
-        if inputs.table.labels is not None and isinstance(inputs.table.labels[0], str):
-            self.feature_names_in_ = np.array(inputs.table.names, dtype=object)
+        remember_features(self, inputs.table)
         return fitted
 
     def _learn_stage(self, inputs: StageInput) -> tuple[Any, StageFit]:
@@ -105,6 +102,7 @@ class FirstStage(Stored, BaseEstimator):
             rows = self.influence(*data, **options)
             term = Term.of(checked_shape("influence", rows, (len(data[0]), len(params))))
             return model, influence_fit(model, X, term.scatter(inputs.first), inputs)
+        check_simulation_size(settings.n_draws, len(params))
         draws = self.sample_params(settings.n_draws, stream(settings.seed, Stream.FIRST_STAGE))
         draws = checked_shape("sample_params", draws, (settings.n_draws, len(params)))
         predictor = partial(model.at_draws, X[inputs.second])
@@ -122,6 +120,11 @@ class FirstStage(Stored, BaseEstimator):
             data, options = training_data(self.fit, encoder.dense(table), encoder.names, inputs)
             self.fit(*data, **options)
         return Design.of(inputs).beside(OwnColumns.of(self.least_squares_columns, encoder, table))
+
+    def _keep_intercept(self) -> None:
+        """Without the second stage's intercept, its prediction's error would not have mean zero."""
+        if self._is_parametric:
+            self.set_params(**dict.fromkeys(with_parameter(self, "fit_intercept"), True))
 
     def _has_own_method(self, name: str) -> bool:
         return getattr(type(self), name) is not getattr(FirstStage, name)
@@ -151,7 +154,9 @@ class RegressorStage(RegressorMixin, FirstStage):
         columns, outputs = list(range(len(table.names))), list(range(len(target.names)))
         if target.missing(outputs) or (table.missing(columns) and not self._takes_nan()):
             raise ValueError("X or y contains NaN. Drop those rows first.")
-        weights, values = read_weights(sample_weight, table), np.hstack([*target.numbers(outputs)])
+        table.check_finite(columns)
+        target.check_finite(outputs)
+        weights, values = all_weights(table, sample_weight), np.hstack([*target.numbers(outputs)])
         generated = {f"y{j or ''}": column for j, column in enumerate(values.T)}
         alone = {"weights": weights, "second": weights < 0, "settings": Settings()}
         inputs = StageInput.without_y(table, Roles([], columns), generated, **alone)

@@ -84,7 +84,7 @@ def training_data(
             "sample_weight was given, but the first stage's own function does not take it. Add "
             "a sample_weight argument to it."
         )
-    return data, {"sample_weight": inputs.weights[inputs.first]}
+    return data, {"sample_weight": inputs.learner_weights[inputs.first]}
 
 
 def checked_shape(source: str, values: Any, shape: tuple[int, ...]) -> Array:

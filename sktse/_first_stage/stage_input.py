@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+
 from .._checks import listing
 from .._columns import Encoder, Sample
 from .._numerics import Array, Settings
@@ -38,14 +40,20 @@ class StageInput(Sample):
 
     @property
     def learner_weights(self) -> Array | None:
-        return None if (self.weights == 1).all() else self.weights
+        weights = self.weights[self.first]
+        return None if not len(weights) or np.ptp(weights) == 0 else self.weights / weights.mean()
+
+    @property
+    def groups(self) -> Array | None:
+        """The clusters, for a splitter."""
+        return self.dependence.units(len(self.first))[0] if self.dependence.n_clusters else None
 
     def refuse_absorb(self, stage: Any) -> None:
         if self.roles.absorb:
             raise ValueError(
                 f"{type(stage).__name__} cannot absorb "
                 f"{listing([self.table.names[j] for j in self.roles.absorb])}. List them in "
-                "controls, or use OLSSandwich or CrossFit as first_stage."
+                "controls, with the dtype 'category', or use OLSSandwich or CrossFit."
             )
 
 
@@ -69,6 +77,7 @@ class StageFit:
     # How far each row's own noise moved its prediction; if passed True, net of the controls.
     own_pull: Callable[[bool], Array] | None = None
     projection: Projection | None = None
+    folds: Array | None = None  # if each has a model of its own
     split_predictions: Sequence[Array] = ()
     dropped_columns: Sequence[str] = ()
     calibration: float = 1.0  # the smallest slope of the truth on a cross-fitted prediction

@@ -1,5 +1,6 @@
 """Generalised linear models, for either stage."""
 
 from .families import LEAST_SQUARES, Family, Logit, NormalBinary, Tweedie
-from .index_model import IndexModel, read_index_model
-from .newton import Likelihood, separation_error
+from .index_model import IndexModel, overrides_model, read_index_model
+from .newton import Likelihood
+from .separation import Escaped, LimitFit, culprits, fit_to_limit, separation_error

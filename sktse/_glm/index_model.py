@@ -5,9 +5,16 @@ from typing import Any
 
 import numpy as np
 from sklearn import linear_model as lm
+from sklearn.base import clone
 
 from .._storage import record
 from .families import LEAST_SQUARES, Family, Logit, Tweedie
+
+_MODELS = (
+    lm.LinearRegression | lm.Ridge | lm.LogisticRegression
+    | lm.PoissonRegressor | lm.GammaRegressor | lm.TweedieRegressor
+)  # fmt: skip
+_METHODS = ("fit", "predict", "predict_proba")
 
 
 @record("index model")
@@ -25,10 +32,32 @@ class IndexModel:
         return self.ridge > 0 or self.ridge_per_row > 0
 
 
+def overrides_model(estimator: Any) -> bool:
+    """Whether it is a subclass that fits or predicts in another way than the model it extends."""
+    if not isinstance(estimator, _MODELS) and getattr(estimator, "_index_model", None) is None:
+        return False
+    classes = type(estimator).__mro__
+    owners = [next((c for c in classes if name in vars(c)), None) for name in _METHODS]
+    return any(c and c.__module__.split(".")[0] not in ("sklearn", "sktse") for c in owners)
+
+
+def _check_parameters(estimator: Any) -> None:
+    """`fit` checks them before it looks at the data, and raises an error of two kinds."""
+    try:
+        clone(estimator).fit(None, None)
+    except ValueError as error:
+        if isinstance(error, TypeError):
+            raise
+
+
 def read_index_model(estimator: Any) -> IndexModel | None:
     """The smooth index model that an estimator fits, or None if it fits something else."""
+    if overrides_model(estimator):
+        return None
     if hasattr(type(estimator), "_index_model"):  # one of our second stages
         return estimator._index_model
+    if isinstance(estimator, _MODELS):
+        _check_parameters(estimator)
     if getattr(estimator, "positive", False):
         return None
     intercept = bool(getattr(estimator, "fit_intercept", True))

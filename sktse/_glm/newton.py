@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import listing
 from .._dependence import Dependence, Term
 from .._numerics import Array, Matrix, generalised_eigenvectors, solve, whitener
 from .._solvers import Solver, least_squares
@@ -53,8 +52,10 @@ class Likelihood:
         solver, residuals = self.working_fit(params)
         return Term(self.matrix, solver.weights * dependence.adjust(residuals, solver)[:, 0])
 
-    def maximise(self, refuse: Callable[[Array], Exception], penalty: Array | None = None) -> Array:
-        """Less β' penalty β / 2. If there is no maximum, `refuse` gets the direction of escape."""
+    def maximise(
+        self, refuse: Callable[[Array, Array], Exception], penalty: Array | None = None
+    ) -> Array:
+        """Less β' penalty β / 2. With no maximum, `refuse` gets the last point and step."""
         family, matrix, y, weights = self.family, self.matrix, self.y, self.weights
         ridge = np.zeros((matrix.shape[1],) * 2) if penalty is None else penalty
         gram = matrix.cross(matrix, weights)
@@ -80,10 +81,10 @@ class Likelihood:
                 step, size = root.T @ (root @ slope), np.abs(self.index(params)).max()
                 if np.abs(matrix.dot(step)).max() <= _STEP_TOLERANCE * max(size, 1):
                     if family.is_binary and size >= 5 and self._is_saturated(params, gram):
-                        raise refuse(params)
+                        raise refuse(params, params)
                     return params + step
                 params = _ascend(objective, params, step)
-        raise refuse(step)
+        raise refuse(params, step)
 
     def _is_saturated(self, params: Array, gram: Array) -> bool:
         """Whether the score vanished only because probabilities rounded to 0 or 1."""
@@ -100,15 +101,3 @@ def _ascend(objective: Callable[[Array], float], params: Array, step: Array) -> 
             break
         step = step / 2
     return params + step
-
-
-def separation_error(stage: str, design: Matrix, names: list[str], direction: Array) -> ValueError:
-    """An error that names the columns of `design` along which the fit ran away."""
-    pull = np.abs(direction) * np.sqrt(np.diag(design.cross(design, np.ones(design.shape[0]))))
-    pull[[name == "intercept" for name in names]] = 0
-    culprits = [names[j] for j in np.argsort(-pull) if pull[j] >= 0.1 * pull.max()]
-    return ValueError(
-        f"The {stage} did not converge: the likelihood keeps rising along {listing(culprits)}. "
-        "This is separation: those columns predict the outcome perfectly in some rows. Drop the "
-        "columns or those rows, or merge rare categories."
-    )

@@ -11,7 +11,6 @@ from .matrix import Array
 
 # A column is redundant when this share of its squared norm is left by the columns before it.
 _GRAM_TOLERANCE = 1e-9
-_QR_TOLERANCE = 1e-22
 _BASE_SIZE = 48
 _BAND = 384
 
@@ -63,23 +62,6 @@ def _triangular_product(triangle: Array, right: Array, lower: bool = True) -> Ar
         columns = slice(rows.stop) if lower else slice(start, None)
         np.matmul(triangle[rows, columns], right[columns], out=out[rows])
     return out
-
-
-def orthogonaliser(triangle: Array) -> Array:
-    """An upper-triangular P that makes the columns of R P orthonormal, or zero if redundant."""
-    size = triangle.shape[1]
-    norms = np.linalg.norm(triangle, axis=0)
-    basis, mapping = np.zeros((size, len(triangle))), np.zeros((size, size))
-    for j in np.flatnonzero(norms > 0):
-        column, recipe = triangle[:, j].copy(), np.eye(1, size, int(j))[0]
-        for _ in range(2):  # twice is enough to be orthogonal to rounding error
-            loadings = basis[:j] @ column
-            column -= loadings @ basis[:j]
-            recipe -= loadings @ mapping[:j]
-        length = np.linalg.norm(column)
-        if (length / norms[j]) ** 2 > _QR_TOLERANCE:
-            basis[j], mapping[j] = column / length, recipe / length
-    return mapping.T
 
 
 def solve(matrix: Array, right: Array) -> Array:

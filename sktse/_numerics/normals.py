@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._checks import check_simulation_size
 from .factor import whitener
 from .matrix import Array
 
@@ -35,6 +36,7 @@ def draw_normal(covariance: Array, n_draws: int, rng: np.random.Generator) -> Ar
 
 def half_normals(size: int, n_draws: int, rng: np.random.Generator) -> Array:
     """The first of each pair."""
+    check_simulation_size(n_draws, size)
     half = rng.standard_normal((size, (n_draws + 1) // 2))
     if 4 * size > half.shape[1] or half.shape[1] < 50:
         return half

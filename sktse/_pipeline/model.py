@@ -2,13 +2,22 @@
 
 from dataclasses import dataclass
 
-from .._columns import Encoder, Sample
+import numpy as np
+
+from .._checks import check_width, describe
+from .._columns import Encoder, Sample, refuse_generated_as_y
 from .._dependence import Dependence
-from .._first_stage import FirstStage, StageInput
+from .._first_stage import FirstStage, StageFit, StageInput
 from .._inference import Stages
-from .._numerics import Settings
+from .._numerics import Matrix, Settings
 from .._plug_ins import Layout, PlugIn
 from .._second_stage import SecondStage
+from .._solvers import least_squares
+from .._warnings import FirstStageWarning, warn
+
+# Of what the controls leave of a column's variance, the share below which its fit is exact.
+_EXACT_FIT = 1e-4
+_CLOSE_FIT = 0.01  # of the whole variance; only a closer fit is worth the look
 
 
 @dataclass(frozen=True)
@@ -26,9 +35,41 @@ class Model:
         intercept = index is not None and index.fit_intercept
         table = sample.table.take(sample.second)  # so that `predict` knows those rows' categories
         exogenous = Encoder.learn(table, roles.exogenous, absorb=roles.absorb, intercept=intercept)
+        check_width("second stage", [*sample.generated_names, *exogenous.names])
+        if intercept and not roles.absorb:
+            self.first_stage._keep_intercept()
         first = self.first_stage._fit_stage(StageInput.of(sample, settings, intercept))
         sample = sample if first.keep is None else sample.take(first.keep)
+        _check_reproduced(self.first_stage, sample, first)
+        if index is not None and not self.plug_in._has_offset():  # elsewhere y may be a stand-in
+            refuse_generated_as_y(sample)
         layout = Layout.of(self.plug_in, exogenous, sample)
         return Stages(
             sample=sample, first=first, layout=layout, second=self.second_stage, settings=settings
+        )
+
+
+def _check_reproduced(stage: FirstStage, sample: Sample, first: StageFit) -> None:
+    """A flawless predictor of a partly observed column is no mistake."""
+    table, roles, target = sample.table, sample.roles, sample.generated
+    left = ((target - first.prediction) ** 2).mean(axis=0)
+    if not sample.first.all() or not (left <= _CLOSE_FIT * target.var(axis=0)).any():
+        return
+    encoder = Encoder.learn(table, roles.controls, absorb=roles.absorb, intercept=True)
+    controls = encoder.transform(table)
+    # Each fold nets the controls out in its own way, which would blur an exact fit.
+    if first.folds is not None and np.bincount(first.folds).min() > 2 * len(encoder.names) + 2:
+        both, errors = Matrix.of(controls, first.prediction), target.copy()
+        for rows in (first.folds == fold for fold in np.unique(first.folds)):
+            errors[rows] = least_squares(both.take(rows), sample.weights[rows]).residuals(
+                target[rows]
+            )
+        left = errors.var(axis=0)
+    beyond = least_squares(controls, sample.weights).residuals(target)
+    for j in np.flatnonzero(left <= _EXACT_FIT * beyond.var(axis=0)):
+        warn(
+            f"The first stage {describe(stage)} predicts {sample.generated_names[j]!r} exactly, so "
+            "the estimate treats it as exogenous. Check that no instrument or control is computed "
+            "from it, and pass a learner that interpolates to CrossFit.",
+            FirstStageWarning,
         )

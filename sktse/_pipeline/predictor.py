@@ -1,10 +1,13 @@
 """Predictions of a fitted two-stage model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from sklearn.metrics import r2_score
 
-from .._columns import Roles, Table, refuse_missing
+from .._columns import Roles, Table, read_outcome, read_weights, refuse_missing, weight_column
 from .._first_stage import FirstStage
 from .._numerics import Array
 from .._plug_ins import Layout
@@ -22,6 +25,8 @@ class Predictor:
     plug_in: Array
     debiased: Array
     missing: str
+    index_levels: list[str] = field(default_factory=list)  # that have a role
+    y_levels: pd.Index | None = None
 
     def first_stage_values(self, table: Table) -> Array:
         """The first stage's predictions, with NaN in incomplete rows."""
@@ -29,17 +34,17 @@ class Predictor:
         out = np.full((table.n_rows, len(self.layout.generated.names)), np.nan)
         if rows.any():
             own = table.take(rows).select(self.roles.first_stage)
+            own.check_finite(range(len(own.names)))
             out[rows] = self.first_stage._stage_model.predict(own)
         return out
 
     def through_both_stages(self, table: Table) -> Array:
         roles, layout, prediction = self.roles, self.layout, self.first_stage_values(table)
         generated = roles.generated if layout.plug_in.uses_generated else []
-        rows = self._complete(table, roles.second_stage_only + roles.plug_in + generated)
+        own = roles.second_stage_only + roles.plug_in + generated
+        rows = self._complete(table, own, ~np.isnan(prediction[:, 0]))
         # The first stage has refused new categories. These are ones that only it has seen.
-        rows &= ~np.isnan(prediction[:, 0]) & layout.exogenous.knows(
-            table, roles.controls + roles.absorb
-        )
+        rows &= layout.exogenous.knows(table, roles.controls + roles.absorb)
         observed = layout.generated.dense(table.take(rows)) if generated else prediction[rows]
         return self._mean(table, rows, self.plug_in, (prediction[rows], observed))
 
@@ -53,22 +58,37 @@ class Predictor:
         )
         return self._mean(table, rows, self.debiased if debiased else self.plug_in, (true, true))
 
-    def scored_rows(self, table: Table, y: Array, predicted: Array) -> Array:
-        wanted = self.layout.plug_in._selected(self.layout.generated, table)
-        if self.missing == "raise":
-            refuse_missing({"y": np.isnan(y) & wanted})
-        return wanted & ~np.isnan(y) & ~np.isnan(predicted)
-
     def _mean(self, table: Table, rows: Array, params: Array, values: tuple[Array, Array]) -> Array:
         """`values` are the generated columns in `rows`: predicted, then observed."""
         out, layout, table = np.full(table.n_rows, np.nan), self.layout, table.take(rows)
         if rows.any():
-            regressors = layout.regressors(table, values[0], layout.observed(table, values[1]))
+            regressors = layout.regressors(
+                table, values[0], layout.observed(table, values[1]), False
+            )
             out[rows] = self.second_stage._stage_mean(layout, params, regressors)
         return out
 
-    def _complete(self, table: Table, columns: list[int]) -> Array:
-        gaps = table.missing(columns)
+    def score(self, table: Table, y: Any, sample_weight: Any) -> float:
+        outcome, weights = table.beside(y, "y"), weight_column(table, sample_weight)
+        predicted, layout = self.through_both_stages(table), self.layout
+        known = self._complete(table, self.roles.generated if layout.plug_in._selects else [])
+        rows = layout.plug_in._selected(layout.generated, table, known)
         if self.missing == "raise":
-            refuse_missing({table.names[j]: mask for j, mask in gaps.items()})
-        return ~np.any([np.zeros(table.n_rows, dtype=bool), *gaps.values()], axis=0)
+            refuse_missing(table, {"y": outcome.gaps() & rows})
+        rows = rows & ~np.isnan(predicted) & ~outcome.gaps()
+        if weights is not None and self.missing != "raise":
+            rows &= ~weights.gaps()
+        values, row_weights = (
+            read_outcome(outcome.take(rows), self.y_levels),
+            read_weights(weights, rows),
+        )
+        return float(r2_score(values, predicted[rows], sample_weight=row_weights[rows]))
+
+    def _complete(self, table: Table, columns: list[int], among: Array | None = None) -> Array:
+        among = np.ones(table.n_rows, dtype=bool) if among is None else among
+        gaps = {table.names[j]: mask & among for j, mask in table.missing(columns).items()}
+        if self.missing == "raise":
+            refuse_missing(table, gaps)
+        rows = ~np.any([~among, *gaps.values()], axis=0)
+        table.take(rows).check_finite(columns)
+        return rows

@@ -3,9 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._columns import Table, check_features
+from .._columns import Table, as_in_fit
 from .._inference import Solution, Stages
 from .._report import Results
 from .model import Model
@@ -14,14 +15,13 @@ from .predictor import Predictor
 
 class StagedEstimator(Results):
     confidence_level: float
+    n_features_in_: int
 
     def _conclude(self, stages: Stages, solution: Solution, facts: dict[str, str]) -> None:
         """`facts` name the stages, and may add to or replace the summary's other lines."""
         sample, first = stages.sample, stages.first
-        dropped = [
-            *first.dropped_columns,
-            *(solution.problem.dropped_columns if solution.problem else ()),
-        ]
+        dropped = [*solution.findings.get("dropped_columns", ()), *first.dropped_columns]
+        dropped += solution.problem.dropped_columns if solution.problem else ()
         findings = solution.findings | {
             "n_rows_first_stage": int(sample.first.sum()),
             "n_rows_second_stage": int(sample.second.sum()),
@@ -33,6 +33,11 @@ class StagedEstimator(Results):
             "Covariance": sample.dependence.describe(len(sample.y)),
             "Debiasing": solution.debias,
         }
+        if sample.y_levels is not None:
+            lines["Outcome"] = f"1 is {sample.y_levels[1]!r}, and 0 is {sample.y_levels[0]!r}"
+        if stages.layout.plug_in._selects and sample.generated_encoder.levels:
+            ((levels, _),) = sample.generated_encoder.levels.values()
+            lines["Selected"] = f"{levels[1]!r}, not {levels[0]!r}"
         each = [
             sample.dependence.take(rows) for rows in (sample.first, sample.second) if rows.any()
         ]
@@ -50,14 +55,16 @@ class StagedEstimator(Results):
         second, self.second_stage_ = stages.second._stage_result(
             solution.problem, self.coef_, self.intercept_
         )
+        if (sample := stages.sample).y_levels is not None:
+            self.second_stage_.classes_ = np.array(sample.y_levels.tolist())
         self._predictor = Predictor(
-            roles=stages.sample.roles, first_stage=model.first_stage, layout=stages.layout,
+            roles=sample.roles, first_stage=model.first_stage, layout=stages.layout,
             second_stage=second, plug_in=solution.plug_in, debiased=solution.debiased,
-            missing=missing,
+            missing=missing, index_levels=sample.table.names[self.n_features_in_ :],
+            y_levels=sample.y_levels,
         )  # fmt: skip
 
     def _table(self, X: Any) -> Table:
         check_is_fitted(self, "coef_")
-        table = Table.of(X)
-        check_features(self, table, reset=False)
-        return table
+        predictor = self._predictor
+        return as_in_fit(self, Table.of(X, predictor.missing != "raise"), predictor.index_levels)

@@ -100,13 +100,17 @@ class Layout:
         offset, weights = plug_in.offset(predicted, known), plug_in.weights(predicted, known)
         return Plugged(varying, fixed, offset, weights)
 
-    def regressors(self, table: Table, prediction: Array, observed: Array) -> "Regressors":
+    def regressors(
+        self, table: Table, prediction: Array, observed: Array, strict: bool = True
+    ) -> "Regressors":
+        """Unless `strict`, a row at which the plug-in is undefined gets NaN."""
         with np.errstate(all="ignore"):
             varying, fixed, offset, weights = self.plug(list(prediction.T[:, :, None]), observed)
         weights = None if weights is None else np.where(weights > 0, weights, np.nan)
-        parts = [*varying, *fixed, offset, weights]
-        if not all(part is None or np.isfinite(part).all() for part in parts):
-            raise ValueError(f"The {self.plug_in._describe()} {self.plug_in._undefined}.")
+        parts = [part for part in (*varying, *fixed, offset, weights) if part is not None]
+        if strict and (undefined := ~np.isfinite(np.hstack(parts)).all(axis=1)).any():
+            what = f"{self.plug_in._describe()} {self.plug_in._undefined}"
+            raise ValueError(f"In {table.where(undefined)}, the {what}.")
         return Regressors(
             np.hstack([np.empty((table.n_rows, 0)), *varying]),
             Matrix.of(self.exogenous.transform(table), *fixed),

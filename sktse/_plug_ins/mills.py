@@ -1,6 +1,6 @@
 """Heckman's correction for sample selection."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -36,11 +36,32 @@ class Mills(PlugIn):
             )
         return stage
 
-    def _selected(self, generated: Encoder, table: Table) -> Array:
-        values = generated.dense(table)
-        if values.shape[1] > 1 or not np.isin(values[~np.isnan(values)], (0, 1)).all():
+    def _selector(self, table: Table, generated: list[int], y: Table) -> Encoder:
+        """The selected level is the one in which y is observed; if it is in both, 1."""
+        column, name = generated[0], table.names[generated[0]]
+        table.check_finite(generated)
+        codes, every = table.categories(column)
+        if len(generated) > 1 or len(levels := table.levels(column)) != 2:
+            found = [table.names[j] for j in generated] if generated[1:] else list(levels)
             raise ValueError(
-                "With plug_in='mills', generated must be one column that is 1 in the selected "
-                f"rows and 0 in the others; got {listing(generated.names)}."
+                "With plug_in='mills', generated must be one column with two levels, such as 1 in "
+                f"the selected rows and 0 in the others; {name!r} gives {listing(found)}."
             )
-        return values[:, 0] == 1
+        has_y = np.isfinite(y.values(0)) if y.kind(0) == "number" else y.categories(0)[0] >= 0
+        seen = list(every[np.unique(codes[has_y])])
+        if len(seen) != 1 and set(levels) != {0, 1}:
+            raise ValueError(
+                f"With plug_in='mills', y does not show which level of {name!r} is selected: "
+                f"{levels[0]!r} or {levels[1]!r}. Set y to NaN in the other, or replace the column "
+                f"by one that is True where selected, such as X[{name!r}] == {levels[0]!r}."
+            )
+        chosen = seen[0] if len(seen) == 1 else 1
+        if set(levels) == {0, 1} and chosen == 1 and table.kind(column) == "number":
+            return Encoder([name], generated)
+        order = levels if levels[1] == chosen else levels[::-1]
+        return Encoder([f"{name}_{order[1]}"], generated, {column: (order, 1)})
+
+    def _selected(self, selector: Encoder | None, table: Table, known: Array) -> Array:
+        out = known.copy()
+        out[known] = cast(Encoder, selector).dense(table.take(known))[:, 0] == 1
+        return out

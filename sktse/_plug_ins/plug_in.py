@@ -58,5 +58,13 @@ class PlugIn(Stored, BaseEstimator):
     def _first_stage(self, given: Any) -> FirstStage:
         return as_first_stage(OLSSandwich() if given is None else given)
 
-    def _selected(self, generated: Encoder, table: Table) -> Array:
+    def _has_offset(self) -> bool:
+        return type(self).offset is not PlugIn.offset
+
+    def _selector(self, table: Table, generated: list[int], y: Table) -> Encoder | None:
+        """If it selects: the generated column as 1 in the second stage's rows, and 0 in others."""
+        return None
+
+    def _selected(self, selector: Encoder | None, table: Table, known: Array) -> Array:
+        """The rows that the second stage is about. Only the `known` rows can be told."""
         return np.ones(table.n_rows, dtype=bool)

@@ -1,7 +1,7 @@
 """The result attributes and methods that every estimator shares."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import NotFittedError
@@ -31,7 +31,7 @@ class WaldTest(NamedTuple):
 class Results(Stored):
     """Inference that needs no refit, and no longer needs the data."""
 
-    _stored = ("_estimates", "_level", "_facts", "_predictor", "_encoder")
+    _stored: ClassVar[tuple[str, ...]] = ("_estimates", "_level", "_facts", "_predictor")
 
     def _publish(
         self, solution: Solution, dependence: Dependence, level: float, facts: dict[str, str]

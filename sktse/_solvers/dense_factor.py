@@ -2,15 +2,14 @@
 
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from .._numerics import Array, Matrix, orthogonaliser, whitener
+from .._numerics import Array, Matrix, whitener
+from .conditioning import is_ill_conditioned, orthogonalise_dense
 from .solver import Solver
 
-# A Gram matrix squares the condition number, so past this one the columns go through QR first.
-_CONDITION_LIMIT = 500.0
 _CACHE_LIMIT = 2**24
 
 
@@ -24,12 +23,10 @@ class DenseFactor(Solver):
         self._leverage: Array | None = None
         self._spectra: tuple[Array, list[tuple[Array, Array, Array]]] | None = None
         gram = design.cross(design, weights)
-        dense_gram = gram[np.ix_(design.dense_at, design.dense_at)]
         transform, kept = whitener(gram)
-        dense_part = whitener(dense_gram)[0] if len(design.sparse_at) else transform
-        if _ill_conditioned(dense_gram, dense_part):
+        if is_ill_conditioned(gram, transform, design.dense_at):
             del gram, transform
-            design, self._mapping = _orthogonalise_dense(design, weights)
+            design, self._mapping = orthogonalise_dense(design, weights)
             transform, kept = whitener(design.cross(design, weights))
         self.kept = kept
         self.matrix = design.select(kept)
@@ -43,12 +40,13 @@ class DenseFactor(Solver):
         out = np.zeros((len(self.kept), *coefficients.shape[1:]))
         out[self.kept] = coefficients
         if self._mapping is not None:
-            out[self._dense_at] = self._mapping @ out[self._dense_at]
+            mapped, out[self._dense_at] = self._mapping @ out[self._dense_at], 0
+            out += mapped
         return out
 
     def express(self, design: Matrix) -> Matrix:
         if self._mapping is not None:
-            design = design.with_dense(design.dense_rows() @ self._mapping)
+            design = design.with_dense(design.dot(self._mapping))
         return design.select(self.kept)
 
     def leading(self, rank: int) -> Self:
@@ -109,29 +107,6 @@ class DenseFactor(Solver):
                     values, right = np.linalg.eigh(q.transpose(0, 2, 1) @ q)
                     vectors = q @ (right / np.sqrt(np.maximum(values, 1e-12))[:, None, :])
                 yield rows, np.clip(values, 0, 1), vectors
-
-
-def _ill_conditioned(gram: Array, transform: Array) -> bool:
-    norms = np.sqrt(np.diag(gram))
-    if np.any((np.diag(transform) == 0) & (norms > 0)):
-        return True  # the Gram matrix cannot tell a redundant column from a nearly redundant one
-    return bool(np.any(np.linalg.norm(transform * norms, axis=1) > _CONDITION_LIMIT))
-
-
-def _orthogonalise_dense(design: Matrix, weights: Array) -> tuple[Matrix, Array]:
-    """Replace the dense columns by orthonormal ones, through a QR of row chunks."""
-    width = len(design.dense_at)
-    triangle: Any = np.empty((0, width))
-    step = max(8 * width, 4096)
-    for start in range(0, design.shape[0], step):
-        rows = slice(start, start + step)
-        block = design.dense_rows(rows) * np.sqrt(weights[rows, None])
-        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
-    mapping = orthogonaliser(triangle)
-    dense = np.empty((design.shape[0], width))
-    for rows in design.chunks():
-        dense[rows] = design.dense_rows(rows) @ mapping
-    return design.with_dense(dense), mapping
 
 
 def least_squares(design: Matrix, weights: Array) -> Solver:

@@ -138,7 +138,9 @@ def _first_stage(instance: Any, state: Old, kinds: set[str]) -> list[Any]:
         return []
     if splits is not None:
         folds = [[_fold(fold) for fold in split] for split in splits]
-        return [_record("cross-fitted", _design(design), coefficients, features, folds)]
+        return [
+            _record("cross-fitted", _design(design), coefficients, _record("feed", features), folds)
+        ]
     if design is not None:
         extra = [] if family is None else [_family(family)]
         return [_record("fitted index", _design(design), coefficients, *extra)]
@@ -160,7 +162,7 @@ def _design(old: Any) -> Old:
 
 def _expansion(old: Any) -> Old:
     if type(old).__name__ == "Transformed":
-        return _record("transformed", *_get(old, "transformer _columns names"))
+        return _record("transformed", old.transformer, _record("feed", old._columns), old.names)
     if type(old).__name__ == "Encoder":
         return _encoder(old)
     knots = old._low + old._spacing * np.arange(len(old._knots) - 2 * old._degree)

@@ -1,18 +1,23 @@
 """A study's file: a header line, then one line of JSON a replication."""
 
+import inspect
 import json
+import math
+import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ._replication import Record
+from ._replication import Record, fingerprint
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 wrote Infinity, which is not JSON, and had no checksum of the data
 _IGNORED = ("n_jobs", "verbose")
 
 
-def study_settings(design: Callable[..., Any], estimator: Any) -> dict[str, str]:
+def study_settings(
+    design: Callable[..., Any], estimator: Any, version: int = FORMAT_VERSION
+) -> dict[str, str]:
     """What must not change when a study resumes, as far as it can be read off."""
     found = {"estimator": estimator, **estimator.get_params(deep=True), "design": design}
     while isinstance(design, partial):
@@ -21,19 +26,44 @@ def study_settings(design: Callable[..., Any], estimator: Any) -> dict[str, str]
             for k, v in (*enumerate(design.args), *design.keywords.items())
         }
         found["design"] = design = design.func
-    return {k: _label(v) for k, v in found.items() if k.rpartition("__")[2] not in _IGNORED}
+    return {
+        k: _label(v, version) for k, v in found.items() if k.rpartition("__")[2] not in _IGNORED
+    }
 
 
-def _label(value: Any) -> str:
+def _label(value: Any, version: int) -> str:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_label, value))}]"
+        return f"[{', '.join(_label(item, version) for item in value)}]"
     if isinstance(value, dict):
-        return _label(sorted((str(key), _label(item)) for key, item in value.items()))
+        return _label(sorted((str(k), _label(item, version)) for k, item in value.items()), version)
     if value is None or isinstance(value, str | int | float):
         return repr(value)
-    return getattr(value, "__name__", type(value).__name__)
+    name = getattr(value, "__name__", type(value).__name__)
+    if version == 1 or isinstance(value, type):
+        return name
+    if hasattr(value, "split"):  # a splitter, whose settings `get_params` does not reach
+        return name + _label(vars(value), version)
+    if hasattr(value, "get_params"):  # as in a grid. Defaults are left out, as libraries add some.
+        changed = {
+            k: v for k, v in value.get_params(deep=False).items() if not _is_default(value, k, v)
+        }
+        return name + _label(changed, version)
+    return name
+
+
+def _is_default(estimator: Any, name: str, value: Any) -> bool:
+    parameter = inspect.signature(type(estimator)).parameters.get(name)
+    return name in _IGNORED or (parameter is not None and repr(parameter.default) == repr(value))
+
+
+def _convert(value: Any, kind: type, function: Callable[[Any], Any]) -> Any:
+    if isinstance(value, dict):
+        return {key: _convert(item, kind, function) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_convert(item, kind, function) for item in value]
+    return function(value) if isinstance(value, kind) else value
 
 
 def read(path: Path) -> tuple[dict[str, Any], list[Record]]:
@@ -45,31 +75,47 @@ def read(path: Path) -> tuple[dict[str, Any], list[Record]]:
         raise ValueError(f"{path} is not a study's checkpoint. Choose another path.") from error
     if version > FORMAT_VERSION:
         raise ValueError(f"{path} has format {version}, which needs a newer sktse. Upgrade it.")
-    return header, records
+    return header, [record | {"terms": _convert(record["terms"], str, float)} for record in records]
 
 
 def check_resumable(path: Path, saved: dict[str, Any], current: dict[str, Any]) -> None:
-    # Settings that only one side has come from another version of a library, and are let pass.
     pairs = [(key, saved[key], current[key]) for key in ("seed", "level")]
-    pairs += [(k, v, current["settings"].get(k, v)) for k, v in saved["settings"].items()]
-    for name, before, now in pairs:
-        if before != now:
+    before, now = saved["settings"], current["settings"]
+    # An estimator's settings that only one side has come from another version of a library.
+    names = [name for name in now | before if name in now and name in before]
+    pairs += [(name, before[name], now[name]) for name in reversed(names)]  # the innermost first
+    if saved["sktse_study"] == 1:  # which has no checksum to say whether an argument matters
+        added = [name for name in now.keys() ^ before.keys() if name.startswith("design argument")]
+        pairs += [(name, before.get(name, "unset"), now.get(name, "unset")) for name in added]
+    for name, old, new in pairs:
+        if old != new:
             raise ValueError(
-                f"{path} holds a study with {name} = {before}, not {now}. Restore that setting, "
-                "or give this study a checkpoint of its own."
+                f"{path} holds a study with {name} = {old}, not {new}. Restore that setting, or "
+                "give this study a checkpoint of its own."
             )
 
 
-def prepare(path: Path, header: dict[str, Any]) -> None:
-    """Ready the file for appending."""
-    if path.exists() and path.stat().st_size:
-        with path.open("rb+") as file:
-            file.truncate(file.read().rfind(b"\n") + 1)
-    else:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        append(path, {"sktse_study": FORMAT_VERSION, **header})
+def check_design(path: Path, design: Callable[..., Any], records: list[Record]) -> None:
+    """Draw one saved sample again. A design that ignores its seed cannot be checked."""
+    for record in [record for record in records if "data" in record][:1]:
+        found = fingerprint(design(random_state=record["seed"]))
+        if found != record["data"] and found == fingerprint(design(random_state=record["seed"])):
+            raise ValueError(
+                f"{path} holds a study of another design: this one gives other data for the same "
+                "seed. Restore the design, or give this study a checkpoint of its own."
+            )
 
 
-def append(path: Path, record: Record) -> None:
+def prepare(path: Path, header: dict[str, Any], records: list[Record]) -> None:
+    """Write the file anew, in the current format and without any line that was cut short."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.resolve().with_name(f"{path.name}.{os.getpid()}.draft")
+    append(draft, {"sktse_study": FORMAT_VERSION, **header}, *records)
+    draft.replace(path.resolve())
+
+
+def append(path: Path, *records: Record) -> None:
+    """JSON has no infinity or NaN, so they are written as text."""
+    plain = _convert([*records], float, lambda value: value if math.isfinite(value) else str(value))
     with path.open("a", encoding="utf-8", newline="\n") as file:
-        file.write(json.dumps(record) + "\n")
+        file.writelines(json.dumps(record, allow_nan=False) + "\n" for record in plain)

@@ -1,10 +1,16 @@
 """One replication, reduced to a record of plain values."""
 
+import re
+import threading
 import warnings
-from collections.abc import Callable, Mapping
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 from sklearn.base import clone
 
 from .._checks import listing
@@ -12,6 +18,7 @@ from .._first_stage import seeded
 from .._inference import SimulatedCDF
 from .._numerics import Stream, stream
 from .._report import METHODS, Results, final_model
+from .._warnings import collect_warnings
 
 # Each estimated CDF is kept as this many equally likely quantiles.
 QUANTILES = (np.arange(100) + 0.5) / 100
@@ -29,17 +36,44 @@ def replicate(
     if not isinstance(data, Mapping) or not {"X", "coef"} <= set(data):
         raise TypeError("design must return a dict or Bunch with X, y and the true coef.")
     record: Record = {"replication": number, "seed": data_seed, "error": None, "terms": {}}
-    model = seeded(clone(estimator), fit_seed)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    record["data"], model = fingerprint(data), seeded(clone(estimator), fit_seed)
+    with collect_warnings() as ours, _other_warnings() as others:
         try:
             model.fit(data["X"], data.get("y"), **data.get("fit_params", {}))
         except Exception as error:
             record["error"] = f"{type(error).__name__}: {error}"
-    record["warnings"] = sorted({warning.category.__name__ for warning in caught})
+    record["warnings"] = sorted({kind.__name__ for kind in [*ours, *(w.category for w in others)]})
     if record["error"] is None:
         record["terms"] = _measure(final_model(model), data, level)
     return record
+
+
+def fingerprint(value: Any, crc: int = 0) -> int:
+    """A checksum of a design's output, at a precision that another machine will reproduce."""
+    if isinstance(value, Mapping | pd.DataFrame):
+        for key, item in value.items():
+            crc = fingerprint(item, zlib.crc32(str(key).encode(), crc))
+        return crc
+    if isinstance(value, list | tuple) and not np.isscalar(next(iter(value), 0)):
+        return fingerprint(dict(enumerate(value)), crc)
+    if sparse.issparse(value):
+        return fingerprint(sparse.find(value), crc)
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":  # an arbitrary object's repr holds its address
+        return zlib.crc32(re.sub(r"0x\w+", "", str(array.tolist())).encode(), crc)
+    with np.errstate(over="ignore"):
+        return zlib.crc32(np.nan_to_num(array.astype("<f4"), nan=-1.5).tobytes(), crc)
+
+
+@contextmanager
+def _other_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """Other libraries' can be recorded only through the filters, which threads share."""
+    if threading.current_thread() is not threading.main_thread():
+        yield []
+        return
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield caught
 
 
 def _measure(model: Results, data: Mapping[str, Any], level: float) -> dict[str, Any]:

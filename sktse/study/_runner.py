@@ -42,7 +42,8 @@ def run_study(
         The intervals' confidence level.
     checkpoint : path, default=None
         A file that receives each replication as it ends. Running again resumes from it, with the
-        same result as one run. Changed parameters are refused; changed code cannot be noticed.
+        same result as one run. Changed parameters are refused, and so is a design that now gives
+        other data. A change to an estimator's code cannot be noticed.
     n_jobs : int, default=None
         Workers, through joblib. It does not change the result.
     random_state : int, Generator or RandomState, default=None
@@ -79,9 +80,11 @@ def run_study(
         if path.exists() and path.stat().st_size:
             saved, done = _checkpoint.read(path)
             header["seed"] = seed = saved["seed"] if random_state is None else seed
-            _checkpoint.check_resumable(path, saved, header)
+            as_saved = _checkpoint.study_settings(design, estimator, saved["sktse_study"])
+            _checkpoint.check_resumable(path, saved, header | {"settings": as_saved})
+            _checkpoint.check_design(path, design, done)
             records = {record["replication"]: record for record in done}
-        _checkpoint.prepare(path, header)
+        _checkpoint.prepare(path, header, list(records.values()))
 
     pending = [number for number in range(n_replications) if number not in records]
     work = partial(replicate, design, estimator, level, seed)

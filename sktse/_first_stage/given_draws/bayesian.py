@@ -10,7 +10,8 @@ from sklearn.pipeline import Pipeline
 from ..._columns import take_rows
 from ..._numerics import Array, Matrix, draw_normal, standard_normals
 from ..draws.parametric import IndependentSampler, IndexPredictor
-from ..learners.learner import Learners, Trainer, weight_parameter
+from ..learners.feed import as_input
+from ..learners.learner import Learners, Trainer, check_uncalibrated
 from ..stage_input import StageFit, StageInput
 
 _MAX_PROCESS_ROWS = 10_000
@@ -21,11 +22,10 @@ def fit_bayesian(
 ) -> tuple[Learners, StageFit]:
     """Fit, and draw the regression function around its posterior mean."""
     _check(estimator, inputs)
-    raw, train = inputs.table.raw(), np.flatnonzero(inputs.first)
-    settings = inputs.settings
-    trainer = Trainer(estimator, raw, inputs.learner_weights, settings.seed)
+    trainer, train = Trainer(estimator, inputs), np.flatnonzero(inputs.first)
+    settings, raw = inputs.settings, as_input(estimator, trainer.raw)
     learners = trainer(train, inputs.generated[train])
-    (fitted,), prediction = learners.fitted, learners.means(raw)
+    (fitted,), prediction = learners.fitted, learners.means(trainer.raw)
     model, features = fitted, raw
     if isinstance(fitted, Pipeline):
         model, features = fitted[-1], fitted[:-1].transform(raw) if len(fitted) > 1 else raw
@@ -33,7 +33,7 @@ def fit_bayesian(
     if isinstance(model, BayesianRidge):
         # Once the columns are centred, the intercept is independent of the slopes.
         centred = np.asarray(used, dtype=float) - model.X_offset_
-        level = model.fit_intercept / np.sqrt(model.alpha_ * inputs.weights[train].sum())
+        level = model.fit_intercept / np.sqrt(model.alpha_ * len(train))
         loadings = np.column_stack([centred, np.full(len(centred), level)])
         spread = np.eye(loadings.shape[1])
         spread[:-1, :-1] = model.sigma_
@@ -53,10 +53,9 @@ def _check(estimator: Any, inputs: StageInput) -> None:
             "Posterior's estimator must be a BayesianRidge or a GaussianProcessRegressor; got "
             f"{model!r}. Pass another sampler's output as draws=, or use CrossFit."
         )
+    check_uncalibrated("Posterior", estimator, inputs)
     if inputs.generated.shape[1] > 1:
         reason = "takes one generated column"
-    elif inputs.learner_weights is not None and weight_parameter(estimator) is None:
-        reason = "cannot take sample_weight"
     elif isinstance(model, GaussianProcessRegressor) and inputs.table.n_rows > _MAX_PROCESS_ROWS:
         reason = f"is limited to {_MAX_PROCESS_ROWS:,} rows"
     else:

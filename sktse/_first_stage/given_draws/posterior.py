@@ -13,6 +13,7 @@ from ..._warnings import FirstStageWarning, warn
 from ..draws.parametric import IndependentSampler
 from ..first_stage import RegressorStage
 from ..functions import FunctionModel, checked_shape, training_data
+from ..learners.nested import takes_nan
 from ..stage_input import StageFit, StageInput
 from .bayesian import fit_bayesian
 
@@ -136,6 +137,9 @@ class Posterior(RegressorStage):
                 f"shape {draws.shape}."
             )
         return estimate, draws
+
+    def _takes_nan(self) -> bool:
+        return self.estimator is not None and takes_nan(self.estimator)
 
     def _needs_labels(self) -> bool:
         return self.estimator is not None or callable(self.draws)

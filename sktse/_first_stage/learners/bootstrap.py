@@ -13,13 +13,15 @@ from sklearn.linear_model import LinearRegression
 from ..._checks import MAX_DRAWS, check_integer
 from ..._columns import take_rows
 from ..._dependence import Term
+from ..._glm import read_index_model
 from ..._numerics import Array, Stream, stream
 from ..draws.sampler import Draws, Sampler
 from ..draws.tiles import TILE_VALUES
 from ..first_stage import RegressorStage
 from ..regression.ols import OLSSandwich
 from ..stage_input import StageFit, StageInput
-from .learner import Learners, Trainer, check_learner, takes_nan, weight_parameter
+from .learner import Learners, Trainer, check_learner, check_uncalibrated
+from .nested import takes_nan
 from .out_of_bag import OutOfBag
 
 _FEW_VALUES = 5000
@@ -35,7 +37,7 @@ class Bootstrap(RegressorStage):
     Parameters
     ----------
     estimator : scikit-learn regressor or classifier
-        It receives the instruments and controls as they are in X.
+        It receives the instruments and controls as in `CrossFit`.
     n_resamples : int, default=None
         The number of refits, and so of draws. By default, `n_draws`.
 
@@ -53,8 +55,8 @@ class Bootstrap(RegressorStage):
         estimator, settings = self._checked_estimator(inputs), inputs.settings
         n_resamples = settings.n_draws if self.n_resamples is None else self.n_resamples
         check_integer("n_resamples", n_resamples, 2, MAX_DRAWS)
-        raw, resampler = inputs.table.raw(), _Resampler(inputs)
-        trainer = Trainer(estimator, raw, inputs.learner_weights, settings.seed)
+        trainer = Trainer(estimator, inputs)
+        raw, resampler = trainer.raw, _Resampler(inputs)
         model = trainer(np.flatnonzero(inputs.first), inputs.generated[inputs.first], 0)
         self.estimators_, prediction = model.fitted, model.means(raw)
         refits: list[Learners | Array] = []
@@ -78,15 +80,14 @@ class Bootstrap(RegressorStage):
         inputs.refuse_absorb(self)
         inputs.dependence.check_resampling()
         if isinstance(estimator, FrozenEstimator):
-            reason = "cannot refit a FrozenEstimator"
-        elif inputs.learner_weights is not None and weight_parameter(estimator) is None:
-            reason = f"cannot pass sample_weight to {type(estimator).__name__}"
-        elif type(estimator) is LinearRegression and not estimator.positive:
+            raise ValueError(
+                "Bootstrap cannot refit a FrozenEstimator. Use CrossFit as first_stage."
+            )
+        check_uncalibrated("Bootstrap", estimator, inputs)
+        if isinstance(estimator, LinearRegression) and read_index_model(estimator):
             # The same fit, without a rank cut-off that depends on the columns' units.
             return OLSSandwich(fit_intercept=estimator.fit_intercept)
-        else:
-            return estimator
-        raise ValueError(f"Bootstrap {reason}. Use CrossFit as first_stage.")
+        return estimator
 
     def _takes_nan(self) -> bool:
         return takes_nan(self.estimator)

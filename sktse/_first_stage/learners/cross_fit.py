@@ -8,18 +8,22 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.frozen import FrozenEstimator
 
-from ..._checks import check_integer
+from ..._checks import check_integer, describe
 from ..._columns import Table, take_rows
 from ..._numerics import Array, Matrix
 from ..._solvers import least_squares
 from ..._storage import record
+from ..._warnings import DataWarning, warn
 from ..first_stage import RegressorStage
 from ..regression.design import Design
 from ..regression.projection import fit_projection
 from ..stage_input import StageFit, StageInput
+from .feed import Feed
 from .fold_model import FoldData, FoldModel, fit_fold
 from .folds import assign_folds, hash_rows
-from .learner import Learners, Trainer, check_learner, takes_nan
+from .learner import Learners, Trainer, check_learner
+from .nested import takes_nan
+from .weights import takes_weights
 
 _MAX_REPEATS = 1000
 
@@ -38,9 +42,9 @@ class CrossFit(RegressorStage):
     Parameters
     ----------
     estimator : scikit-learn regressor or classifier
-        It receives the instruments and controls as they are in X. A classifier predicts through
-        `predict_proba`. A `FrozenEstimator` is only calibrated, and must have been trained on
-        other rows.
+        It receives the instruments and controls as they are in X, but indicators for categories
+        that it cannot read. A classifier predicts through `predict_proba`, if it has one. A
+        `FrozenEstimator` is only calibrated, and must have been trained on other rows.
     cv : int or splitter, default=5
         An integer draws that many folds, keeping clusters whole (under HAC, consecutive rows).
         A splitter is given the labelled rows, with the clusters as its groups.
@@ -66,16 +70,18 @@ class CrossFit(RegressorStage):
     def _learn_stage(self, inputs: StageInput) -> tuple[Any, StageFit]:
         check_learner(self.estimator)
         check_integer("n_repeats", self.n_repeats, 1, _MAX_REPEATS)
-        design, raw = Design.of(inputs), inputs.table.select(inputs.features).raw()
+        design, trainer = Design.of(inputs), Trainer(self.estimator, inputs)
         if is_frozen := isinstance(self.estimator, FrozenEstimator):
             frozen = Learners([self.estimator])
-            splits, predictions = [[FoldModel(frozen, np.zeros(1))]], [frozen.means(raw)]
+            splits, predictions = [[FoldModel(frozen, np.zeros(1))]], [frozen.means(trainer.raw)]
             if predictions[0].shape != inputs.generated.shape:
                 raise ValueError(
                     "The frozen first stage must predict one value a generated column."
                 )
         else:
-            splits, predictions = self._cross_fit(inputs, raw, design.transform(inputs.table))
+            folds = assign_folds(self.cv, self.n_repeats, inputs, is_classifier(self.estimator))
+            controls = design.transform(inputs.table)
+            splits, predictions = self._cross_fit(inputs, trainer, controls, folds)
 
         names = [f"the learner's prediction of {name}" for name in inputs.generated_names]
         extra = dict(zip(names, np.mean(predictions, axis=0).T, strict=False))
@@ -84,16 +90,21 @@ class CrossFit(RegressorStage):
         self.estimators_ = [m for split in splits for fold in split for m in fold.learners.fitted]
         rows = slice(None) if fitted.keep is None else fitted.keep
         each = [_calibrate(design, inputs, p)[rows] for p in predictions if len(predictions) > 1]
-        slope = 1.0 if is_frozen else self.calibration_.min()
-        model = _CrossFitted(design, coefficients, inputs.features, splits)
-        return model, replace(fitted, calibration=slope, split_predictions=each)
+        if not is_frozen:
+            fitted = replace(fitted, calibration=self.calibration_.min(), folds=folds[0][rows])
+        model = _CrossFitted(design, coefficients, trainer.feed, splits)
+        return model, replace(fitted, split_predictions=each)
 
     def _cross_fit(
-        self, inputs: StageInput, raw: Any, controls: Matrix
+        self, inputs: StageInput, trainer: Trainer, controls: Matrix, splits: list[Array]
     ) -> tuple[list[list[FoldModel]], list[Array]]:
-        splits = assign_folds(self.cv, self.n_repeats, inputs, is_classifier(self.estimator))
         tasks = [(split, r, k) for r, split in enumerate(splits) for k in range(split.max() + 1)]
-        trainer = Trainer(self.estimator, raw, inputs.learner_weights, inputs.settings.seed)
+        if trainer.weights is not None and not takes_weights(self.estimator):
+            warn(
+                f"{describe(self.estimator)} takes no sample_weight, so it learns unweighted. Its "
+                "calibration and the second stage are weighted, which keeps the interval valid.",
+                DataWarning,
+            )
         netted = controls if inputs.roles.controls or inputs.roles.absorb else None
         work = partial(
             fit_fold, trainer, netted, FoldData(inputs.generated, inputs.first, inputs.weights)
@@ -115,11 +126,11 @@ class CrossFit(RegressorStage):
 class _CrossFitted:
     design: Design
     coefficients: Array
-    features: list[int]
+    feed: Feed
     splits: list[list[FoldModel]]
 
     def predict(self, table: Table) -> Array:
-        raw = table.select(self.features).raw()
+        raw = self.feed(table)
         keys, controls = hash_rows(raw), self.design.transform(table)
         total = np.zeros((table.n_rows, self.coefficients.shape[1]))
         for split in self.splits:

@@ -5,6 +5,7 @@ When calibration then nets the controls out over all rows, that noise returns wi
 reversed, and biases the estimate by one unit a control.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +17,10 @@ from ..._numerics import Array, Matrix
 from ..._solvers import least_squares
 from ..._storage import record
 from .learner import Learners, Trainer
+from .nested import with_parameter
+
+# LightGBM's and XGBoost's objectives for a target between 0 and 1.
+_CLASS_OBJECTIVES = ("binary", "cross_entropy", "xentropy", "reg:logistic", "binary:logistic")
 
 
 @record("fold")
@@ -45,17 +50,20 @@ def fit_fold(
     in_fold, labelled = task[0] == task[2], inputs.first
     held_out, train = np.flatnonzero(in_fold), np.flatnonzero(labelled & ~in_fold)
     target, weights = inputs.generated[train], inputs.weights[train]
-    classifies = is_classifier(trainer.estimator)
-    if controls is not None and not classifies:
+    learners, objectives = None, with_parameter(trainer.estimator, "objective").values()
+    as_classes = is_classifier(trainer.estimator) or any(o in _CLASS_OBJECTIVES for o in objectives)
+    if controls is not None and not as_classes:
         net = least_squares(controls.take(train), weights).residuals(target)
-        target = net - net.min(axis=0) + target.min(axis=0)  # some losses need it positive
-    learners = trainer(train, target, *task[1:])
+        net += target.min(axis=0) - net.min(axis=0)  # some losses need it positive
+        with suppress(Exception):  # if the target's range is not the cause, it recurs below
+            learners, target = trainer(train, net, *task[1:]), net
+    is_net, learners = learners is not None, learners or trainer(train, target, *task[1:])
     overall = np.average(inputs.generated[labelled], 0, inputs.weights[labelled])
     offset = overall - np.average(target, 0, weights)
     values = learners.means(take_rows(trainer.raw, held_out)) + offset
-    if controls is None or not classifies:
+    if controls is None or is_net:
         return FoldModel(learners, offset), values
-    # Classes cannot be netted beforehand. Doing it afterwards costs some precision.
+    # Classes and bounded targets cannot be netted beforehand. Afterwards costs some precision.
     solver = least_squares(controls.take(held_out), inputs.weights[held_out])
     loadings = solver.to_design(solver.coefficients(values - overall))
     return FoldModel(learners, offset, loadings), overall + solver.residuals(values)

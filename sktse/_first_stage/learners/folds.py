@@ -52,8 +52,7 @@ def _read_splits(cv: Any, inputs: StageInput, rng: np.random.Generator) -> list[
         splitter = copy.copy(splitter)
         splitter.random_state = int(rng.integers(2**31 - 1))
     target = inputs.generated[inputs.first, 0]
-    dependence = inputs.dependence.take(inputs.first)
-    groups = dependence.units(len(target))[0] if dependence.n_clusters else None
+    groups = inputs.take(inputs.first).groups
     splits: list[Array] = []
     folds = np.full(len(target), -1)
     for train, test in splitter.split(np.zeros((len(target), 1)), target, groups):

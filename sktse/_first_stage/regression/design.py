@@ -73,7 +73,9 @@ class Design:
     def redundant(self, kept: Array, names: list[str]) -> list[str]:
         """The dropped columns that the user would want to hear of."""
         dropped = np.flatnonzero(~kept[: len(self.controls.names)] if self.overlaps else ~kept)
-        return [names[j] for j in dropped if names[j] != "intercept"]
+        return [
+            names[j] for j in dropped if j >= self.controls.n_leading and names[j] != "intercept"
+        ]
 
 
 @record("fitted index")

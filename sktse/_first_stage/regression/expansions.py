@@ -1,6 +1,7 @@
 """Columns of a design that the user's code makes."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,11 +9,19 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import clone
 
-from ..._columns import Encoder, Named, Table, split_by_density
+from ..._checks import check_width, describe
+from ..._columns import Encoder, Named, Table, split_by_density, take_rows
 from ..._numerics import Array, Matrix
 from ..._storage import record
-from ..learners.learner import seeded
+from ..learners.feed import Feed, as_input
+from ..learners.nested import seeded
 from ..stage_input import StageInput
+
+_FEW_ROWS = 30
+
+
+class NeedsTarget(ValueError):
+    """A transformer turned out to be supervised."""
 
 
 @record("transformed")
@@ -21,22 +30,37 @@ class Transformed:
     """The output of a transformer, which is fitted without the target."""
 
     transformer: Any
-    columns: list[int]
+    feed: Feed
     names: list[str]
 
     @classmethod
     def of(cls, transformer: Any, inputs: StageInput) -> Self:
-        raw = inputs.table.select(inputs.features).take(inputs.first).raw()
-        transformer = seeded(clone(transformer), inputs.settings.seed)
-        width = transformer.fit_transform(raw).shape[1]
+        feed, transformer = (
+            Feed.of(transformer, inputs),
+            seeded(clone(transformer), inputs.settings.seed),
+        )
+        raw, width = as_input(transformer, feed(inputs.table.take(inputs.first))), 0
+        if raw.shape[0] > _FEW_ROWS:
+            with suppress(Exception):  # only to learn the width before it is allocated
+                width = (
+                    clone(transformer).fit_transform(take_rows(raw, np.arange(_FEW_ROWS))).shape[1]
+                )
+            check_width("first stage", _numbered(width))
         try:
-            names = [str(name) for name in transformer.get_feature_names_out()]
+            width = transformer.fit_transform(raw).shape[1]
+        except (TypeError, ValueError) as error:
+            clone(transformer).fit(raw, inputs.generated[inputs.first, 0])
+            raise NeedsTarget(
+                f"The transformer {describe(transformer)} learns from the target, which would let "
+                "each row's noise into its prediction. Pass the whole pipeline to CrossFit."
+            ) from error
+        try:
+            return cls(transformer, feed, [str(n) for n in transformer.get_feature_names_out()])
         except (AttributeError, ValueError):
-            names = [f"feature {j}" for j in range(width)]
-        return cls(transformer, inputs.features, names)
+            return cls(transformer, feed, _numbered(width))
 
     def transform(self, table: Table) -> Matrix:
-        return _checked(self.transformer.transform(table.select(self.columns).raw()))
+        return _checked(self.transformer.transform(as_input(self.transformer, self.feed(table))))
 
 
 @record("own columns")
@@ -51,7 +75,7 @@ class OwnColumns:
     @classmethod
     def of(cls, function: Callable[[Array], Array], encoder: Encoder, table: Table) -> Self:
         width = cls(function, encoder, []).transform(table).shape[1]
-        return cls(function, encoder, [f"feature {j}" for j in range(width)])
+        return cls(function, encoder, _numbered(width))
 
     def transform(self, table: Table) -> Matrix:
         out = self.function(Named.of(self.encoder.dense(table), self.encoder.names))
@@ -61,6 +85,10 @@ class OwnColumns:
                 "it must return (n_rows, n_columns)."
             )
         return _checked(out)
+
+
+def _numbered(width: int) -> list[str]:
+    return [f"feature {j}" for j in range(width)]
 
 
 def _checked(out: Any) -> Matrix:

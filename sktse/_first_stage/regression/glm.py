@@ -1,29 +1,32 @@
 """The generalised linear first stage."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._checks import check_choice
-from ..._columns import check_size
+from ..._checks import check_choice, check_size
 from ..._dependence import Dependence
 from ..._glm import (
+    Escaped,
     Family,
     IndexModel,
     Likelihood,
+    LimitFit,
     Logit,
     NormalBinary,
     Tweedie,
+    culprits,
+    fit_to_limit,
     read_index_model,
     separation_error,
 )
 from ..._numerics import Array, solve, whitener
 from ..._solvers import least_squares
+from ..._warnings import FirstStageWarning, warn
 from ..draws.own_pull import least_squares_pull
 from ..draws.parametric import IndexPredictor, InfluenceSampler
 from ..first_stage import RegressorStage
-from ..learners.learner import removes_nan
+from ..learners.nested import removes_nan
 from ..stage_input import StageFit, StageInput
 from .design import Design, FittedIndex, check_support
 
@@ -38,7 +41,9 @@ _FAMILIES: dict[str, Family] = {
 class GLMSandwich(RegressorStage):
     """A generalised linear model, with coefficients drawn from their robust normal distribution.
 
-    Its prediction is the model's mean: for a logit or probit, a probability.
+    Its prediction is the model's mean: for a logit or probit, a probability. Rows that it can
+    predict perfectly, as under one-sided compliance, get that limit and a warning; the coefficients
+    that would be infinite are then merely huge.
 
     Parameters
     ----------
@@ -46,7 +51,8 @@ class GLMSandwich(RegressorStage):
         A name, or an unpenalised scikit-learn GLM such as
         `TweedieRegressor(power=0, link="log", alpha=0)`.
     fit_intercept : bool, default=True
-        Whether a family given by name has an intercept. An estimator says so itself.
+        Whether a family given by name has an intercept. An estimator says so itself. Before a
+        second stage that has one, it always does.
     transformer : scikit-learn transformer, default=None
         Applied to the instruments and controls first. It is fitted without the target. The
         controls also enter linearly, whatever it does with them.
@@ -86,20 +92,27 @@ class GLMSandwich(RegressorStage):
         check_support(matrix, names, labelled, solver)
         dependence = inputs.dependence.take(labelled)
 
-        def refuse(direction: Array) -> ValueError:
-            return separation_error("first stage", matrix, names, solver.to_design(direction))
-
         fits = []
         for name, target in zip(inputs.generated_names, inputs.generated[labelled].T, strict=True):
             family.check(target, f"the generated column {name!r}")
-            likelihood = Likelihood(family, solver.matrix, target, solver.weights)
-            fits.append(_ColumnFit(likelihood, likelihood.maximise(refuse), dependence))
+            try:
+                limit = fit_to_limit(Likelihood(family, solver.matrix, target, solver.weights))
+            except Escaped as escape:
+                step = solver.to_design(escape.step)
+                raise separation_error("first stage", matrix, names, step) from None
+            if count := (limit.likelihood.weights == 0).sum():
+                warn(
+                    f"The first stage has separation along "
+                    f"{culprits(matrix, names, solver.to_design(limit.beyond))}: {count:,} row(s) "
+                    f"of {name!r} are predicted perfectly. It is fitted at its limit, and those "
+                    "predictions are taken as certain, which is right if they are so by design.",
+                    FirstStageWarning,
+                )
+            fits.append(_ColumnFit(limit, dependence))
         n_controls = int(solver.kept[: len(design.controls.names)].sum())
 
         def own_pull(net: bool) -> Array:
-            pulls = [
-                least_squares_pull(f.working, n_controls * net, f.residuals, inputs) for f in fits
-            ]
+            pulls = [f.pull(n_controls * net, inputs) for f in fits]
             move = 1e-4 * np.hstack(pulls)
             return (family.mean(index + move) - family.mean(index - move)) / 2e-4
 
@@ -110,7 +123,7 @@ class GLMSandwich(RegressorStage):
         sampler = InfluenceSampler(
             IndexPredictor(everywhere.take(inputs.second), family),
             np.concatenate([fit.params + fit.bias for fit in fits]),
-            [(fit.scores.scatter(labelled), partial(solve, fit.hessian)) for fit in fits],
+            [(fit.scores.scatter(labelled), fit.bread) for fit in fits],
             inputs.dependence,
         )
         dropped = design.redundant(solver.kept, names)
@@ -124,14 +137,29 @@ class GLMSandwich(RegressorStage):
 class _ColumnFit:
     """The sampling behaviour of one generated column's GLM."""
 
-    def __init__(self, likelihood: Likelihood, params: Array, dependence: Dependence) -> None:
-        self.params, self.hessian = params, likelihood.hessian(params)
+    def __init__(self, limit: LimitFit, dependence: Dependence) -> None:
+        likelihood, self._kept, params, beyond = limit
+        self.params, self._hessian = beyond + self._widen(params), likelihood.hessian(params)
         self.scores = likelihood.score_term(params, dependence)
-        self.working, self.residuals = likelihood.working_fit(params)
+        self._working, self._residuals = likelihood.working_fit(params)
 
         # A GLM's coefficients are biased in a way that offsets the bend of its link. Draws
         # centred on the estimate would count the bend alone, and overstate the bias.
         meat = dependence.cross(self.scores, self.scores)
-        variance = likelihood.matrix.row_norms(solve(self.hessian, meat @ whitener(meat)[0].T))
+        variance = likelihood.matrix.row_norms(solve(self._hessian, meat @ whitener(meat)[0].T))
         drift = -0.5 * likelihood.family.bend(likelihood.index(params)) * variance
-        self.bias = self.working.to_design(self.working.coefficients(drift[:, None]))[:, 0]
+        self.bias = self._widen(
+            self._working.to_design(self._working.coefficients(drift[:, None]))[:, 0]
+        )
+
+    def bread(self, sums: Array) -> Array:
+        return self._widen(solve(self._hessian, sums))
+
+    def pull(self, n_controls: int, inputs: StageInput) -> Array:
+        count = int(self._kept[:n_controls].sum())
+        return least_squares_pull(self._working, count, self._residuals, inputs)
+
+    def _widen(self, values: Array) -> Array:
+        out = np.zeros((len(self._kept), *values.shape[1:]))
+        out[self._kept] = values
+        return out

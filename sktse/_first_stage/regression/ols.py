@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..first_stage import RegressorStage
-from ..learners.learner import removes_nan
+from ..learners.nested import removes_nan
 from ..stage_input import StageInput
 from .design import Design
 
@@ -14,7 +14,7 @@ class OLSSandwich(RegressorStage):
     Parameters
     ----------
     fit_intercept : bool, default=True
-        Whether the first stage has an intercept.
+        Whether it has an intercept. Before a second stage that has one, it always does.
     transformer : scikit-learn transformer, default=None
         Applied to the instruments and controls first. It is fitted without the target. The
         controls also enter linearly, whatever it does with them.

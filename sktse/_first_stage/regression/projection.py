@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from ..._checks import listing
-from ..._columns import check_size
+from ..._checks import check_size
 from ..._dependence import Term
 from ..._numerics import Array, Matrix
 from ..._solvers import LEVERAGE_ONE, Solver, least_squares
-from ..._warnings import FirstStageWarning, warn
 from ..draws.own_pull import least_squares_pull
 from ..draws.parametric import IndexPredictor, InfluenceSampler
 from ..stage_input import Projection, StageFit, StageInput
@@ -50,7 +48,6 @@ def fit_projection(
     n_controls = int(solver.kept[: len(design.controls.names)].sum())
     dependence = inputs.dependence.take(labelled)
     if not inputs.is_alone:
-        _check_perfect_fit(inputs, residuals, matrix, names)
         dependence.check_signal(solver, n_controls, prediction[labelled])
     adjusted = dependence.adjust(residuals, solver)
 
@@ -92,33 +89,3 @@ def _without_exact_rows(matrix: Matrix, inputs: StageInput, exact: Array) -> tup
     if not inputs.first.all():
         keep &= ~unsupported_rows(matrix, labelled, solver, np.flatnonzero(~solver.kept))
     return keep, solver
-
-
-def _check_perfect_fit(
-    inputs: StageInput, residuals: Array, matrix: Matrix, names: list[str]
-) -> None:
-    if not inputs.first.all():
-        return  # a flawless predictor of a partly observed column is no mistake
-    for name, target, residual in zip(
-        inputs.generated_names, inputs.generated.T, residuals.T, strict=True
-    ):
-        centred = target - target.mean()
-        if residual @ residual > 1e-18 * (centred @ centred):
-            continue
-        ones = np.ones(len(target))
-        spread = np.diag(matrix.cross(matrix, ones)) - matrix.tdot(ones) ** 2 / len(ones)
-        explained = matrix.tdot(centred) ** 2 / (centred @ centred)
-        copies = np.flatnonzero(
-            (explained > (1 - 1e-6) * spread) & (explained > 1e-12 * spread.max())
-        )
-        if len(copies):
-            raise ValueError(
-                f"The generated column {name!r} is a copy of {listing([names[j] for j in copies])}"
-                ", so the first stage would return it unchanged. Remove the copy from the "
-                "instruments and controls."
-            )
-        warn(
-            f"The first stage predicts {name!r} exactly, so the estimate treats it as exogenous. "
-            "Check that no instrument or control is computed from it.",
-            FirstStageWarning,
-        )

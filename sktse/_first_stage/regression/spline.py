@@ -55,7 +55,7 @@ class SplineBasis(RegressorStage):
         table, splines, linear = inputs.table, [], []
         for column in inputs.roles.instruments:
             is_number = table.kind(column) == "number"
-            distinct = np.unique(_values(table, column) if is_number else np.empty(0))
+            distinct = np.unique(table.values(column) if is_number else np.empty(0))
             if len(distinct) > max(self.degree + 1, 2):
                 low, high = (distinct[0], distinct[-1]) if self.bounds is None else self.bounds
                 knots = np.linspace(low, high, self.n_knots)
@@ -87,13 +87,9 @@ class _Spline:
 
     def transform(self, table: Table) -> Matrix:
         (low, high), last, kept = self.knots[[0, -1]], len(self.knots) - 1, self.kept
-        position = np.clip((_values(table, self.column) - low) / ((high - low) / last), 0, last)
+        position = np.clip((table.values(self.column) - low) / ((high - low) / last), 0, last)
         steps = np.arange(-self.degree, last + 1 + self.degree, dtype=float)
         # Already in range; `extrapolate` only skips a slow check of that.
         basis = BSpline.design_matrix(position, steps, self.degree, extrapolate=True)
         is_small = table.n_rows * len(kept) <= _DENSE_LIMIT
         return Matrix.of(basis.toarray()[:, kept] if is_small else sparse.csr_array(basis[:, kept]))
-
-
-def _values(table: Table, column: int) -> Array:
-    return Matrix.of(*table.numbers([column])).toarray()[:, 0]

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 from scipy import linalg, special
 
-from ..._numerics import Array, generalised_eigenvectors
+from ..._numerics import Array, generalised_eigenvectors, row_chunks
 from ..intervals.inversion import ScoreInversion
 from .reduced_form import ReducedForm
 
@@ -34,8 +34,11 @@ class CorrectedScore:
         out = np.empty((m + 1, m + 1, m + extra, m + extra))
         for i, j in product(range(m + 1), repeat=2):
             out[i, j] = mix.T @ form.blocks.full(i, j) @ mix
-            for u, v in product(range(m), repeat=2):
-                out[i, j, u, v] += _trace(self.noise[u + 1, i], self.noise[v + 1, j])
+        noise = [self.noise[u + 1, i] for i in range(m + 1) for u in range(m)]
+        for rows in row_chunks(k, k):  # every pair's trace, as one product
+            left = np.array([block[rows].ravel() for block in noise])
+            right = np.array([block[:, rows].T.ravel() for block in noise])
+            out[..., :m, :m] += (left @ right.T).reshape(m + 1, m, m + 1, m).swapaxes(1, 2)
         return out
 
     def _along(self, direction: Array) -> tuple[float, float]:
@@ -48,7 +51,7 @@ class CorrectedScore:
         """D over its standard error as θ grows, in the weakest direction."""
         blocks, out = self.variance_blocks[1:, 1:, : self.m, : self.m], np.inf
         for value, u in zip(self.eigenvalues, self.directions.T, strict=True):
-            variance = np.einsum("i,j,ijuv,u,v", u, u, blocks, u, u)
+            variance = u @ (blocks @ u @ u) @ u
             out = min(out, value / np.sqrt(max(variance, 1e-300)))
         return float(out)
 

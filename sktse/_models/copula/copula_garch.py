@@ -3,11 +3,10 @@
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import BaseEstimator
 
 from ..._checks import MAX_DRAWS, check_choice, check_integer, check_level, listing
-from ..._columns import Roles, Sample, Table, check_features, fit_method
+from ..._columns import Roles, Sample, Table, fit_method, remember_features, time_directions
 from ..._dependence import read_dependence
 from ..._inference import infer_in_logs
 from ..._numerics import Array, Matrix, Settings, root_seed
@@ -89,7 +88,7 @@ class CopulaGarch(StagedEstimator, BaseEstimator):
         check_level("confidence_level", self.confidence_level)
         dependence = read_dependence("HAC", self.hac_kernel, self.hac_bandwidth)
         table, margins = Table.of(X), Margins(self.limit_draws)
-        check_features(self, table, reset=True)
+        remember_features(self, table)
         returns = dict(zip(table.names, _read_returns(table).T, strict=True))
         sample = Sample.without_y(table, Roles([]), returns, dependence=dependence)
         settings = Settings(self.n_draws, root_seed(self.random_state), self.n_jobs, self.verbose)
@@ -124,15 +123,20 @@ def _read_returns(table: Table) -> Array:
         if table.kind(j) == "date":
             raise ValueError(f"Column {table.names[j]!r} holds dates. Make it X's index.")
     returns = Matrix.of(*table.numbers(columns)).toarray()
+    table.check_finite(columns)
     if gaps := table.missing(columns):
         raise ValueError(
-            f"Missing values (NaN) in {listing([table.names[j] for j in gaps])}. The recursion "
-            "needs every row: drop the dates on which any series is missing."
+            f"Missing values (NaN) in {listing([table.names[j] for j in gaps])}, first in "
+            f"{table.where(next(iter(gaps.values())))}. The recursion needs every row: drop the "
+            "dates on which any series is missing."
         )
     if len(flat := np.flatnonzero(np.ptp(returns, axis=0) == 0)):
         raise ValueError(
             f"The series {listing([table.names[j] for j in flat])} is constant. Drop it."
         )
-    if isinstance(table.index, pd.DatetimeIndex) and not table.index.is_monotonic_increasing:
-        raise ValueError("X's dates are not in increasing order. Pass X.sort_index().")
+    if time_directions(table) not in (None, {1}):
+        raise ValueError(
+            "X's dates are not in increasing order. Pass X.sort_index(), after pd.to_datetime if "
+            "they are text."
+        )
     return returns

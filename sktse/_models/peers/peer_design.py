@@ -6,8 +6,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ..._columns import Encoder, Table, as_vector, check_alignment, check_size, factorize
-from ..._numerics import Array
+from ..._checks import check_size
+from ..._columns import Encoder, Table
+from ..._numerics import Array, Matrix
+from ..._solvers import least_squares
 from .adjacency import read_network
 
 PEER_EFFECT, GROUP = "peer_effect", "(group)"
@@ -23,18 +25,14 @@ class PeerDesign:
 
     @classmethod
     def of(
-        cls, table: Table, encoder: Encoder, adjacency: Any, groups: Any, contextual: bool
+        cls, table: Table, covariates: pd.DataFrame, adjacency: Any, groups: Any, contextual: bool
     ) -> Self:
-        if gaps := table.missing(range(len(table.names))):
-            raise _missing(f"Column {table.names[next(iter(gaps))]!r}")
         codes = None
         if groups is not None:
-            check_alignment(groups, "groups", table.index, table.n_rows)
-            groups = np.asarray(groups).ravel()
-            if (codes := factorize(groups)[0]).min() < 0:
-                raise _missing("groups")
+            column = read_complete(table.beside(groups, "groups"))
+            codes, groups = column.categories(0)[0], column.source["groups"].array
         network = read_network(adjacency, table, codes)
-        return cls(network, encoder.dense(table), encoder.names, groups, contextual=contextual)
+        return cls(network, covariates.to_numpy(), list(covariates), groups, contextual=contextual)
 
     @property
     def controls(self) -> list[str]:
@@ -66,15 +64,20 @@ class PeerDesign:
         return frame
 
 
-def read_outcome(y: Any, table: Table) -> Array:
-    outcome = as_vector(y, "y", table.index, table.n_rows)
-    if np.isnan(outcome).any():
-        raise _missing("y")
-    return outcome
+def read_complete(table: Table) -> Table:
+    columns = range(len(table.names))
+    for j, mask in table.missing(columns).items():
+        raise ValueError(
+            f"Column {table.names[j]!r} has missing values (NaN), first in {table.where(mask)}. "
+            "Everyone's values enter their friends' means, so impute them, or remove those people "
+            "from both X and adjacency."
+        )
+    table.check_finite(columns)
+    return table
 
 
-def _missing(what: str) -> ValueError:
-    return ValueError(
-        f"{what} has missing values (NaN). Everyone's values enter their friends' means, so "
-        "impute them, or remove those people from both X and adjacency."
-    )
+def redundant_covariates(table: Table, encoder: Encoder) -> list[str]:
+    """A constant's mean over friends says who has any, so it would not drop out later."""
+    design = Matrix.of(np.ones((table.n_rows, 1)), encoder.transform(table))
+    kept = least_squares(design, np.ones(table.n_rows)).kept[1:]
+    return [name for name, is_kept in zip(encoder.names, kept, strict=True) if not is_kept]

@@ -1,14 +1,24 @@
 """The linear-in-means model of peer effects."""
 
-import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
+from sklearn.utils.validation import check_is_fitted
 
 from ..._checks import MAX_DRAWS, check_choice, check_integer, check_level
-from ..._columns import Encoder, Table, check_features, fit_method, resolve_roles
+from ..._columns import (
+    Encoder,
+    Table,
+    as_in_fit,
+    fit_method,
+    read_outcome,
+    remember_features,
+    resolve_roles,
+)
 from ..._dependence import MAX_EFFECT, Dependence, NetworkFeedback, propagate
 from ..._first_stage import OLSSandwich
 from ..._inference import infer, t_quantile
@@ -19,8 +29,8 @@ from ..._report import Results
 from ..._second_stage import as_second_stage
 from ..._solvers import least_squares
 from ..._two_stage import SimulatedTwoStage
-from ..._warnings import SecondStageWarning, TwoStageWarning, warn
-from .peer_design import PEER_EFFECT, PeerDesign, read_outcome
+from ..._warnings import SecondStageWarning, collect_warnings, warn
+from .peer_design import PEER_EFFECT, PeerDesign, read_complete, redundant_covariates
 
 _MAX_POWER = 100
 
@@ -65,6 +75,9 @@ class PeerEffects(StagedEstimator, BaseEstimator):
     'peer_effect'
     """
 
+    _stored = (*StagedEstimator._stored, "_encoder", "_redundant")
+    _redundant: Sequence[str] = ()
+
     def __init__(
         self,
         max_power: int = 2,
@@ -108,20 +121,24 @@ class PeerEffects(StagedEstimator, BaseEstimator):
         check_choice("cov_type", self.cov_type, ("HC0", "HC1", "HC2", "HC3"))
         check_integer("n_draws", self.n_draws, 2, MAX_DRAWS)
         check_level("confidence_level", self.confidence_level)
-        people = Table.of(X)
-        check_features(self, people, reset=True)
+        people = read_complete(Table.of(X))
+        remember_features(self, people)
         self._encoder = Encoder.learn(people, range(len(people.names)), has_constant=True)
-        design, outcome = self._design(people, adjacency, groups), read_outcome(y, people)
+        self._redundant = redundant_covariates(people, self._encoder)
+        design = self._design(people, adjacency, groups)
+        outcome = read_outcome(read_complete(people.beside(y, "y")))
         dependence = Dependence(self.cov_type)
         if corrected := self.network_correction and self.debias in ("auto", "root"):
             rows = np.arange(len(outcome))
             dependence = NetworkFeedback(self.cov_type, network=design.network, rows=rows)
         model = Model(OLSSandwich(), Prediction(), as_second_stage(None), dependence)
-        table = Table.of(design.frame(outcome, self.max_power))
-        roles = resolve_roles(table, design.roles)
+        table, roles = resolve_roles(Table.of(design.frame(outcome, self.max_power)), design.roles)
         sample = settle_rows(table, roles, outcome, None, model=model, missing="raise")
         stages = model.fit_first_stage(sample, Settings(self.n_draws, root_seed(self.random_state)))
         solution = infer(stages, self.debias)
+        solution = replace(
+            solution, findings=solution.findings | {"dropped_columns": self._redundant}
+        )
 
         estimates, tail = solution.estimates, (1 - self.confidence_level) / 2
         bounds = [estimates.bound(p, "debiased")[0] for p in (tail, 1 - tail)]
@@ -162,9 +179,8 @@ class PeerEffects(StagedEstimator, BaseEstimator):
         `debiased_coef_[0]` with `conf_int_`. Only that last fit raises warnings.
         """
         many, table = clone(self).fit(X, y, adjacency, groups), Table.of(X)
-        design, outcome = many._design(table, adjacency, groups), read_outcome(y, table)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", TwoStageWarning)
+        design, outcome = many._design(table, adjacency, groups), read_outcome(table.beside(y, "y"))
+        with collect_warnings():
             classical = self._linear_iv(design).fit(design.frame(outcome, 2), outcome)
             instrument = design.network @ _equilibrium(classical, design, 2)
             frame = design.frame(outcome, int(design.contextual), instrument)
@@ -184,9 +200,15 @@ class PeerEffects(StagedEstimator, BaseEstimator):
         columns = ["estimate", "stderr", "lower", "upper"]
         return pd.DataFrame(rows, index=columns).T.rename_axis("estimator")
 
+    def _table(self, X: Any) -> Table:
+        check_is_fitted(self, "coef_")
+        return as_in_fit(self, Table.of(X))
+
     def _design(self, table: Table, adjacency: Any, groups: Any) -> PeerDesign:
-        contextual = bool(self.contextual)
-        return PeerDesign.of(table, self._encoder, adjacency, groups, contextual=contextual)
+        values = self._encoder.dense(read_complete(table))
+        covariates = pd.DataFrame(values, columns=self._encoder.names, copy=False)
+        covariates = covariates.drop(columns=list(self._redundant))
+        return PeerDesign.of(table, covariates, adjacency, groups, contextual=bool(self.contextual))
 
     def _linear_iv(self, design: PeerDesign) -> SimulatedTwoStage:
         shared = ("n_draws", "debias", "cov_type", "confidence_level", "random_state")

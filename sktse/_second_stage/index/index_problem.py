@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._checks import listing
-from ..._columns import check_size
+from ..._checks import check_size, listing
 from ..._dependence import Term
 from ..._first_stage import Draws, TileSums, sum_over_rows
 from ..._glm import IndexModel, Likelihood, separation_error
@@ -52,7 +51,7 @@ class IndexProblem(Problem):
         kept = np.r_[np.ones(self._m, dtype=bool), self.solver.kept]
         self.reported = layout.reported(kept)
         self.has_intercept = layout.intercept in self.reported
-        self.dropped_columns = [self.names[j] for j in np.flatnonzero(~kept)]
+        self.dropped_columns = [self.names[j] for j in layout.shown if not kept[j]]
         self.nets_controls = self.solver.rank > _MANY_CONTROLS and self._m > 0 and factors is None
         self._penalty = None
         if model.is_penalised:
@@ -60,7 +59,7 @@ class IndexProblem(Problem):
             strength = model.ridge + model.ridge_per_row * data.weights.sum()
             self._penalty = strength * slopes.T @ slopes
 
-        def refuse(direction: Array) -> ValueError:
+        def refuse(params: Array, direction: Array) -> ValueError:
             design = Matrix.of(varying, fixed)
             return separation_error("second stage", design, self.names, self.to_user(direction))
 

@@ -1,15 +1,19 @@
 """Second stages that are a linear model or a GLM, scikit-learn's among them."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone, is_classifier
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import (
+    GammaRegressor,
+    LinearRegression,
+    PoissonRegressor,
+    TweedieRegressor,
+)
 
 from ..._checks import describe
-from ..._glm import LEAST_SQUARES, IndexModel, read_index_model
+from ..._glm import LEAST_SQUARES, IndexModel, overrides_model, read_index_model
 from ..._numerics import Array, Matrix, without_openmp
 from ..._plug_ins import Layout, Regressors
 from ..._storage import record
@@ -60,22 +64,25 @@ class _Wrapped(IndexStage):
         return describe(self.estimator or LinearRegression())
 
     def _stage_result(self, problem: Any, coef: Array, intercept: float) -> tuple[SecondStage, Any]:
-        if self.estimator is not None:
-            return self, _holding(clone(self.estimator), coef, intercept)
-        plain = LinearRegression()
-        plain.n_features_in_, plain.coef_, plain.intercept_ = len(coef), coef.copy(), intercept
-        return self, plain
+        estimator = LinearRegression() if self.estimator is None else clone(self.estimator)
+        return self, _holding(estimator, coef, intercept)
 
 
 def as_second_stage(estimator: Any, absorbs: bool = False) -> SecondStage:
     """An unfitted stage of our own to work on, leaving the user's object alone."""
     if estimator is None:
         return _Wrapped(None, IndexModel(LEAST_SQUARES))
+    if overrides_model(estimator):
+        raise TypeError(
+            f"second_stage={estimator!r} has a fit or predict of its own, so its score is not "
+            "known. Subclass SecondStage, or give its objective to MEstimator."
+        )
     if isinstance(estimator, SecondStage):
         if absorbs and estimator._index_model is None:
             raise ValueError(
                 "absorb needs a linear model or GLM as second_stage, not "
-                f"{type(estimator).__name__}. List the columns in controls."
+                f"{type(estimator).__name__}. List the columns in controls, with the dtype "
+                "'category'."
             )
         return clone(estimator)
     model = None if isinstance(estimator, type) else read_index_model(estimator)
@@ -98,15 +105,19 @@ def as_second_stage(estimator: Any, absorbs: bool = False) -> SecondStage:
 
 
 def _holding(estimator: Any, coef: Array, intercept: float) -> Any:
-    """The estimator with the exact solution, its parameters checked by a fit to placeholders.
-
-    Its own solver would stop early, or misjudge badly scaled columns.
-    """
-    with warnings.catch_warnings(), without_openmp():
-        warnings.simplefilter("ignore")
-        estimator.fit(np.zeros((2, len(coef))), [0, 1] if is_classifier(estimator) else [1, 1])
-    for name in ("rank_", "singular_", "n_iter_"):
-        vars(estimator).pop(name, None)
-    estimator.coef_ = coef.reshape(np.shape(estimator.coef_)).copy()
-    estimator.intercept_ = np.full(np.shape(estimator.intercept_), intercept)[()]
+    """The estimator with the exact solution. Its own solver would stop early."""
+    if isinstance(estimator, PoissonRegressor | GammaRegressor | TweedieRegressor):
+        # These cannot predict until it has been fitted
+        given = {name: getattr(estimator, name) for name in ("solver", "verbose")}
+        with without_openmp():
+            estimator.set_params(solver="lbfgs", verbose=0).fit(np.zeros((2, len(coef))), [1, 1])
+        vars(estimator.set_params(**given)).pop("n_iter_", None)
+    estimator.n_features_in_, estimator.coef_, estimator.intercept_ = (
+        len(coef),
+        coef.copy(),
+        intercept,
+    )
+    if is_classifier(estimator):
+        estimator.coef_, estimator.intercept_ = estimator.coef_[None], np.array([intercept])
+        estimator.classes_ = np.arange(2)
     return estimator

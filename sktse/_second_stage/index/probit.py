@@ -7,7 +7,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ..._columns import Table, fit_method, read_weights
+from ..._columns import Table, all_weights, fit_method
 from ..._glm import IndexModel, Likelihood, NormalBinary, separation_error
 from ..._numerics import Array, Matrix
 from ..._solvers import least_squares
@@ -46,10 +46,10 @@ class Probit(ClassifierMixin, IndexStage):
             raise ValueError(f"Probit needs y with two classes; got {len(self.classes_)}.")
         n_leading = int(self.fit_intercept)
         design = Matrix.of(np.ones((len(X), n_leading)), X)
-        solver = least_squares(design, read_weights(sample_weight, table))
+        solver = least_squares(design, all_weights(table, sample_weight))
         names = ["intercept"] * n_leading + table.names
         params = Likelihood(NormalBinary(), solver.matrix, target, solver.weights).maximise(
-            lambda direction: separation_error("probit", design, names, solver.to_design(direction))
+            lambda _, step: separation_error("probit", design, names, solver.to_design(step))
         )
         intercept, slopes = np.split(solver.to_design(params), [n_leading])
         self.coef_, self.intercept_ = slopes[None], intercept.sum(keepdims=True)

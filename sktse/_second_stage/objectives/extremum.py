@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._checks import check_integer
+from ..._checks import check_integer, check_width
 from ..._columns import Named, as_floats, fit_method
 from ..._numerics import Array, check_covariance, jacobian, natural_scales, whitener
 from ..second_stage import SecondStage
@@ -35,6 +35,7 @@ class Extremum(SecondStage):
             raise ValueError("start must be a list of finite numbers, or a dict of them by name.")
         labels = dict(self.start) if named else (f"theta{j}" for j in range(len(start)))
         self._names = [str(label) for label in labels]
+        check_width("second stage's start", self._names)
         with np.errstate(all="ignore"):
             if not np.isfinite(self._evaluate(start, X, y)).all():
                 raise ValueError("The second stage's function is not finite at start. Move start.")

@@ -1,6 +1,5 @@
 """Maximising a user's objective until its gradient is zero, or saying why not."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -34,8 +33,7 @@ class Objective(NamedTuple):
                 return np.inf, np.zeros(len(move))
             return -height / unit, -self.gradient(start + scales * move) * scales / unit
 
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
+        with np.errstate(all="ignore"):
             options = {"maxiter": self.max_iter, "gtol": 1e-7}
             result = optimize.minimize(loss, 0 * start, jac=True, method="BFGS", options=options)
         return start + scales * result.x
