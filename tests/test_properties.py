@@ -1,9 +1,11 @@
 import numpy as np
 import pandas as pd
+import pytest
 from helpers import POISSON, count_data, model
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import Ridge
 from sklearn.tree import DecisionTreeRegressor
 
 from sktse import SplineBasis
@@ -89,3 +91,47 @@ def test_inputs_are_unchanged(sample, choice, as_array):
     for values, copy in zip((X, y, weights), before, strict=True):
         assert_array_equal(values, copy)
     assert states == [vars(stage) for stage in choice.values() if hasattr(stage, "fit")]
+
+
+SPELLINGS = ["é{}", "é{} ", " é{}", "e\u0301{}", "é{}\u00a0", "\u200bé{}\t"]
+JUNK = [np.nan, np.inf, -1.0, 1e300, ".", "refused", pd.Timestamp("2020")]
+label_roles = st.sampled_from(
+    [{"clusters": "g"}, {"absorb": "g"}, {"controls": ["w0", "g"]}, {"instruments": ["z0", "g"]}]
+)
+stages = st.sampled_from([{}, {"second_stage": POISSON}, {"first_stage": Ridge()}])
+
+
+def labelled(sample, roles, stage):
+    X, y = sample
+    settings = {"instruments": ["z0", "z1"], "missing": "drop"} | roles | stage
+    return X.assign(g=[f"é{i % 31}" for i in range(len(y))]), y, settings
+
+
+@quick
+@given(samples, label_roles, stages, st.integers(0, 100), st.sampled_from([object, "category"]))
+def test_spelling_of_labels(sample, roles, stage, seed, dtype):
+    X, y, choice = labelled(sample, roles, stage)
+    forms = np.random.default_rng(seed).choice(SPELLINGS, len(y))
+    spelt = pd.Series(
+        [form.format(g[1:]) for form, g in zip(forms, X["g"], strict=True)], dtype=dtype
+    )
+    pd.testing.assert_frame_equal(table(choice, X.assign(g=spelt), y), table(choice, X, y))
+
+
+@quick
+@given(samples, label_roles, stages, st.lists(st.sampled_from(JUNK), min_size=1, max_size=4))
+def test_unused_columns_and_dropped_rows(sample, roles, stage, junk):
+    X, y, choice = labelled(sample, roles, stage)
+    rows = pd.DataFrame([[value] * X.shape[1] for value in junk], columns=X.columns)
+    padded = pd.concat([rows, X], ignore_index=True)
+    padded.insert(0, "unused", [[*junk, [1]][i % (len(junk) + 1)] for i in range(len(padded))])
+    found = table(choice, padded, np.r_[np.full(len(junk), np.nan), y])
+    pd.testing.assert_frame_equal(found, table(choice, X, y))
+
+
+@quick
+@given(samples, stages, st.floats(-1e3, 1e3).filter(lambda v: abs(v) > 1e-3), st.floats(-10, 10))
+def test_any_rescaling_of_the_generated_column_is_refused(sample, stage, scale, shift):
+    X, y = sample
+    with pytest.raises(ValueError, match="'d0' is a copy of 'c'"):
+        table(stage, X.assign(c=(scale * (X["d0"] + shift)).astype("float32")), y)
