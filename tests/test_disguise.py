@@ -148,3 +148,19 @@ def test_a_constant_or_a_full_set_of_indicators_changes_no_peer_effect():
     expected = PeerEffects().fit(data.X, data.y, data.adjacency)
     assert_same_fit(fit, expected)
     assert_allclose(fit.predict(padded, data.adjacency), expected.predict(data.X, data.adjacency))
+
+
+def test_the_order_of_rows_hides_no_disguise():
+    frame = X.assign(y=Y).sort_values("d")
+    grade = np.digitize(frame["d"], [-1, 1])
+    for spoilt in (frame.assign(z2=np.exp(frame["d"])), frame.assign(d=grade, z2=grade**2)):
+        with pytest.raises(ValueError, match="'d' is a copy of 'z2'"):
+            plain().fit(spoilt, frame["y"])
+
+
+@pytest.mark.filterwarnings("error::sktse.DataWarning")
+def test_whole_prices_by_state_and_decimal_years_are_taken_as_they_are():
+    rng, state, year = np.random.default_rng(1), X["g"] % 20, 2001 + ROW % 30 / 10
+    tax = rng.choice(np.arange(20, 300), 20, replace=False)
+    frame = X.assign(z=tax[state], d=(tax + rng.integers(60, size=20))[state], t=year, t2=year**2)
+    assert len(plain(controls=["t", "t2"]).fit(frame, Y).coef_) == 3

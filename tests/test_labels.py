@@ -119,3 +119,17 @@ def test_heckman_selects_the_level_in_which_y_is_observed(levels):
     if levels != (0, 1):
         with pytest.raises(ValueError, match="which level of 's' is selected"):
             plain(generated="s", plug_in="mills").fit(frame, Y)
+
+
+def test_a_label_with_one_spelling_keeps_it():
+    frame = X.assign(k=np.where(ROW % 2, " high", " low"))
+    assert plain(controls="k").fit(frame, Y).coef_names_[1] == "k_ low"
+
+
+def test_a_network_finds_people_however_they_are_spelt():
+    data = make_school_network(400, 4, 3, random_state=0)
+    people = [f"p{i}" for i in range(400)]
+    padded = pd.Index(people) + " "
+    matrix = pd.DataFrame(data.adjacency.toarray(), padded, padded).iloc[::-1, ::-1]
+    fit = PeerEffects().fit(data.X.set_axis(people), data.y, matrix)
+    assert_same_fit(fit, PeerEffects().fit(data.X, data.y, data.adjacency))

@@ -163,6 +163,8 @@ def test_an_inner_search_splits_by_cluster(routing):
     for learner in (
         GridSearchCV(Ridge(), {"alpha": [1, 2]}, cv=GroupKFold(3)),
         LassoCV(cv=GroupKFold(3)),
+        StackingRegressor([("r", Ridge())], cv=GroupKFold(3)),
+        GridSearchCV(LassoCV(cv=GroupKFold(2)), {"tol": [0.01]}, cv=GroupKFold(2)),
     ):
         with sklearn.config_context(enable_metadata_routing=routing):
             fit = plain(learner, clusters="g").fit(X, Y)
@@ -228,3 +230,20 @@ def test_a_subclass_with_its_own_fit_is_not_replaced(base):
 def test_parameters_are_validated(stages):
     with pytest.raises(ValueError, match="parameter of (Ridge|LinearRegression) must be"):
         plain(*stages).fit(X, Y)
+
+
+def test_a_search_that_encodes_many_categories_itself_gets_them():
+    rng = np.random.default_rng(0)
+    frame, y = plain_data(4000)
+    frame["k"] = [f"judge {j}" for j in rng.integers(100, size=4000)]
+    encoder = make_column_transformer((OneHotEncoder(), ["k"]), remainder="passthrough")
+    search = GridSearchCV(make_pipeline(encoder, Ridge()), {"ridge__alpha": [1]}, cv=2)
+    fit = plain(search, instruments=["z", "k"]).fit(frame, y)
+    assert list(fit.first_stage_.estimators_[0].feature_names_in_) == ["z", "w", "k"]
+    assert_allclose(fit.predict(frame.assign(k=frame["k"] + " ")), fit.predict(frame))
+
+
+def test_categories_that_a_pipeline_insists_on_reading_as_numbers_are_refused():
+    learner = make_pipeline(make_column_transformer(("passthrough", ["g", "z"])), Ridge())
+    with pytest.raises(ValueError, match="categories of 'g' as numbers"):
+        plain(learner, instruments=["z", "g"]).fit(X.astype({"g": "category"}), Y)

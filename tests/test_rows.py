@@ -89,6 +89,8 @@ DATES = {
     "month first": DAYS.strftime("%m/%d/%y"),
     "Stata": DAYS.strftime("%d%b%Y"),
     "quarters": pd.period_range("1850", periods=len(Y), freq="Q").astype(str),
+    "Excel": DAYS.strftime("%d-%b-%y"),
+    "integers": DAYS.strftime("%Y%m%d").astype(int),
     "level": pd.MultiIndex.from_arrays([["us"] * len(Y), DAYS]),
 }
 
@@ -163,3 +165,16 @@ def test_gaps_and_infinities_are_located(value, message):
             plain().fit(frame, y)
     with pytest.raises(ValueError, match="sample_weight.* in row 7"):
         plain().fit(X, Y, spoilt.abs())
+
+
+def test_score_skips_the_rows_that_fit_did():
+    frame = X.assign(w=X["w"].mask(ROW < 5, np.inf))
+    y, weights = np.where(ROW < 5, np.nan, Y), 1.0 * (ROW >= 5)
+    expected = plain().fit(X[5:], Y[5:]).score(X[5:], Y[5:])
+    assert plain(missing="drop").fit(frame, y).score(frame, y) == pytest.approx(expected)
+    assert plain().fit(frame, y, weights).score(frame, y, weights) == pytest.approx(expected)
+
+
+def test_a_mask_marks_missing_values():
+    masked = np.ma.masked_equal(np.where(ROW < 5, -999, Y), -999)
+    assert_same_fit(plain(missing="drop").fit(X, masked), plain().fit(X[5:], Y[5:]))

@@ -4,11 +4,11 @@ from .containers import as_container, split_by_density, take_rows
 from .disguise import refuse_disguises, refuse_generated_as_y
 from .encoding import Encoder, control_solver
 from .features import as_in_fit, fit_method, remember_features
-from .labels import match
+from .labels import BLANKS, match
 from .named import Named
 from .outcome import binary_levels, read_outcome
 from .parsing import as_floats, is_category_dtype
 from .roles import Columns, Roles, resolve_roles
-from .sample import Sample, all_weights, read_weights, refuse_missing, weight_column
+from .sample import Sample, all_weights, has_weight, read_weights, refuse_missing, weight_column
 from .table import Table, label_codes
 from .time_order import time_directions

@@ -18,6 +18,7 @@ _EXACT_FLOAT = 2**53
 
 def as_container(X: Any) -> Any:
     """X as a pandas frame, a 2-D array or a sparse matrix, copied only when it is none of them."""
+    X = _unmasked(X)
     if sparse.issparse(X):
         X = X if X.ndim != 2 or X.format == "csr" else X.tocsr()
     elif isinstance(X, list | tuple):
@@ -44,7 +45,7 @@ def as_container(X: Any) -> Any:
 
 def as_series(values: Any, name: str) -> pd.Series:
     """One column, such as y."""
-    if isinstance(values, pd.Series):
+    if isinstance(values := _unmasked(values), pd.Series):
         return values
     native = nw.from_native(values, eager_only=True, allow_series=True, pass_through=True)
     if isinstance(native, nw.Series):
@@ -77,14 +78,31 @@ def split_by_density(matrix: Any) -> list[Any]:
     return [run.toarray() if dense else sparse.csr_array(run) for run, dense in runs]
 
 
+def _unmasked(values: Any) -> Any:
+    if not np.ma.is_masked(values):
+        return values
+    return values.astype(float if values.dtype.kind in "biuf" else object).filled(np.nan)
+
+
 def _to_pandas(frame: nw.DataFrame[Any]) -> pd.DataFrame:
     if frame.implementation.is_polars():  # by columns, so that pyarrow is not needed
         return pd.DataFrame({column.name: _column(column) for column in frame.iter_columns()})
-    out = frame.to_pandas()
+    try:
+        out = frame.to_pandas()
+    except (ValueError, NotImplementedError, OverflowError):
+        out = pd.DataFrame({column.name: _if_possible(column) for column in frame.iter_columns()})
     for name, dtype in frame.schema.items():
         if dtype.is_integer() and name in out and frame[name].null_count():
             out[name] = _column(frame[name])
     return out
+
+
+def _if_possible(column: nw.Series[Any]) -> Any:
+    """A column that pandas cannot hold becomes objects, which are refused only if it is used."""
+    try:
+        return column.to_pandas()
+    except (ValueError, NotImplementedError, OverflowError):
+        return [{}] * len(column)
 
 
 def _column(column: nw.Series[Any]) -> Any:

@@ -10,13 +10,14 @@ from .table import Table
 _GLANCE_ROWS = 64
 # Columns that vary between more groups than this share a partition by design, not by recoding.
 _FEW_LEVELS = 30
+_FEW_CODES = 10  # the same for whole numbers, which may also be counts or prices
 _MIN_ROWS = 20  # in fewer, anything but an exact copy may be chance
 _COPY_TOLERANCE = 1e-8  # of the variance; it allows for rounding to float32 or to five digits
 
 
 def refuse_disguises(sample: Sample) -> None:
     roles, table, first, second = sample.roles, sample.table, sample.first, sample.second
-    others = sorted(roles.instruments + roles.exogenous)
+    others = sorted(roles.instruments + roles.exogenous + roles.absorb)
     if (j := _find(table.take(second), others, sample.y[second])) is not None:
         raise ValueError(
             f"Column {table.names[j]!r} equals y, or is a rescaling or recoding of it, so it "
@@ -92,12 +93,17 @@ def _is_rescaling(column: Array, target: Array) -> bool:
 
 
 def _is_recoding(column: Array, target: Array, has_labels: bool) -> bool:
-    if not has_labels and len(set(np.sign(np.diff(pd.unique(target))))) == 1:
-        return False  # any two trends are in one order
     pairs = np.unique(np.column_stack([target, column]), axis=0)
     counts = [len(np.unique(values)) for values in pairs.T]
+    are_codes = max(counts) <= _FEW_CODES
+    if not (has_labels or are_codes) and len(set(np.sign(np.diff(pd.unique(target))))) == 1:
+        # Any two trends are in one order, so only a log, an exponential or a power counts.
+        xs, ys = ([v, *([np.log(v)] if v.min() > 0 else [])] for v in (column, target))
+        return any(_is_rescaling(x, y) for x in xs for y in ys)
     rising = (np.diff(pairs[:, 1]) >= 0).all()
     monotone = rising or (np.diff(pairs[np.lexsort([-pairs[:, 1], pairs[:, 0]]), 1]) <= 0).all()
     if min(counts) > _FEW_LEVELS:
         return bool(monotone and (not has_labels or min(counts) == len(pairs)))
-    return min(counts) == len(pairs) and bool(monotone or has_labels or not (pairs % 1).any())
+    return min(counts) == len(pairs) and bool(
+        monotone or has_labels or (are_codes and not (pairs % 1).any())
+    )

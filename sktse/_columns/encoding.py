@@ -14,7 +14,6 @@ from .._numerics import Array, Matrix
 from .._solvers import Solver, least_squares
 from .._storage import record
 from .._warnings import DataWarning, warn
-from .labels import match
 from .table import Table
 
 _MAX_LEVELS_A_ROW = 0.9
@@ -95,14 +94,13 @@ class Encoder:
         """The rows whose categories in these columns were all seen."""
         out = np.ones(table.n_rows, dtype=bool)
         for column in set(columns) & set(self.levels):
-            codes, levels = table.categories(column)
-            out &= np.append(match(self.levels[column][0], levels) >= 0, False)[codes]
+            out &= table.positions(column, self.levels[column][0]) >= 0
         return out
 
     def _indicators(self, table: Table, column: int) -> Any:
         known, skip = self.levels[column]
         codes, levels = table.categories(column)
-        mapped = np.append(match(known, levels), -1)[codes]
+        mapped = table.positions(column, known)
         unseen = (mapped < 0) & (codes >= 0)
         if unseen.any():
             raise ValueError(

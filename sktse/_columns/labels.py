@@ -17,16 +17,17 @@ from .._warnings import DataWarning, warn
 from .parsing import is_category_dtype
 
 BLANKS = ("", ".")  # how Excel and Stata write a missing value
-_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
-_FULL_STOP = re.compile(r"(?<!\d)\.|\.(?!\d)")
+_FULL_STOP = re.compile(r"(?<!\d)\.|\.(?!\d)|\.0$")
 
 
 def tidy(label: Any, form: Literal["NFC", "NFKC"] = "NFC") -> Any:
     """Without stray or unusual spaces. Labels are one level if they are equal in form NFKC."""
+    label = label.decode("latin-1") if isinstance(label, bytes) else label
     if not isinstance(label, str):
         return label
     if not label.isascii():
-        label = unicodedata.normalize(form, label.translate(_INVISIBLE))
+        visible = "".join(c for c in label if unicodedata.category(c) != "Cf")
+        label = unicodedata.normalize(form, visible)
     return " ".join(label.split())
 
 
@@ -51,7 +52,7 @@ class Labels:
     def of(cls, column: pd.Series, blanks_are_missing: bool) -> Self:
         written, spellings = _factorize(column)
         level_of, levels = np.r_[np.arange(len(spellings)), -1], spellings
-        if spellings.inferred_type in ("string", "mixed", "mixed-integer"):
+        if spellings.inferred_type in ("string", "bytes", "mixed", "mixed-integer"):
             keys = [_key(label) for label in spellings]
             keys = [None if blanks_are_missing and key in BLANKS else key for key in keys]
             # Categories keep an order that the user chose.
@@ -59,7 +60,9 @@ class Labels:
             level_of[:-1], _ = _factorize(pd.Series(keys, dtype=object), sort=not in_order)
             # A level is named by a spelling that needed no change, if it has one.
             order = sorted(range(len(keys)), key=lambda j: tidy(spellings[j]) == keys[j])
-            names = {level_of[j]: tidy(spellings[j]) for j in order if keys[j] is not None}
+            names = {level_of[j]: spellings[j] for j in order if keys[j] is not None}
+            if len(names) < (level_of >= 0).sum():  # where nothing merged, the user's names stay
+                names = {level: tidy(name) for level, name in names.items()}
             levels = _as_index([names[level] for level in range(len(names))])
         return cls(written, spellings, level_of, levels)
 
@@ -67,9 +70,9 @@ class Labels:
     def codes(self) -> Array:
         return self.level_of[self.written]
 
-    @property
-    def is_tidy(self) -> bool:
-        return self.levels is self.spellings or set(self.levels) == set(self.spellings)
+    def positions(self, known: pd.Index) -> Array:
+        """For `written` codes to index: the place in `known`, or -1 if it is missing or new."""
+        return np.where(self.level_of >= 0, np.r_[match(known, self.spellings), -1], -1)
 
     def report(self, name: str, written: Array) -> None:
         """Warn of what was merged, and of what perhaps should be, among these `written` codes."""
@@ -83,7 +86,7 @@ class Labels:
                 f"merged: {merged}.",
                 DataWarning,
             )
-        texts = [str(level) for level in self.levels[np.unique(self.level_of[used])]]
+        texts = [str(tidy(level)) for level in self.levels[np.unique(self.level_of[used])]]
         if blanks := [text for text in texts if text in BLANKS]:
             warn(
                 f"In column {name!r}, {listing(blanks)} is read as a label. If it marks a missing "

@@ -93,6 +93,7 @@ def refuse_column(name: str, kind: str, column: pd.Series) -> Exception:
             "it with pd.to_numeric(errors='coerce'), and pass missing='drop'"
         )
     elif signs := sorted(set(text) & set("−–%$€£()")):
+        signs += [","] * bool(re.search(r"\d,\d{3}(?!\d)", text))
         swaps = "".join(f".str.replace({s!r}, {'-' * (s in '−–(')!r})" for s in signs)
         fix = f"Call {swaps} on it, and then pd.to_numeric"
     else:

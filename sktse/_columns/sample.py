@@ -89,3 +89,16 @@ def refuse_missing(table: Table, masks: dict[str, Array]) -> None:
             "missing='drop' to leave those rows out, or missing='by_stage' to let each stage use "
             "the rows complete for it."
         )
+
+
+def has_weight(column: Table | None, n_rows: int) -> Array:
+    if column is None:
+        return np.ones(n_rows, dtype=bool)
+    if column.kind(0) == "number":
+        wanted = column.values(0) != 0
+    else:  # the odd values may all be in rows that are dropped
+        codes, levels = column.categories(0)
+        wanted = np.append(levels != 0, True)[codes]
+    if not wanted.any():
+        raise ValueError("sample_weight is all zero. At least some weights must be positive.")
+    return wanted

@@ -1,7 +1,7 @@
 """A read-only view of X, whatever container it came in."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, cast
 
@@ -111,25 +111,48 @@ class Table:
         row = self.source_rows[mask][:1]
         return f"row {(row if self.index is None else self.index[row]).tolist()[0]!r}"
 
-    def raw(self, tidy: bool = True) -> Any:
-        """A copy of the cells in the container and dtypes that the user gave."""
+    def raw(self, spellings: Mapping[str, pd.Index] | None = None) -> Any:
+        """A copy of the cells as the user gave them, but with these columns' labels so spelt."""
         positions = [self._position(j) for j in range(len(self.names))]
-        is_frame = isinstance(self.source, pd.DataFrame)
-        out = self._subset(
-            self.source.iloc[:, positions] if is_frame else self.source[:, positions]
-        )
-        out = out.copy() if is_frame else out
-        for j in np.flatnonzero(~self._is_plain[positions]).tolist() if tidy else ():
-            if (labels := self._labels(j)) is None or labels.is_tidy:
+        if not isinstance(self.source, pd.DataFrame):
+            out = self._subset(self.source[:, positions])
+        else:
+            out = self._subset(self.source.iloc[:, positions]).copy()
+        for j in np.flatnonzero(~self._is_plain[positions]).tolist():
+            if (values := self._respelt(j, (spellings or {}).get(self.names[j]))) is None:
                 continue
-            values = pd.Categorical.from_codes(self._subset(labels.codes), labels.levels)
-            if not is_frame:
-                out[:, j] = np.asarray(values, dtype=object)
-            elif isinstance(dtype := out.dtypes.iloc[j], pd.CategoricalDtype):
-                out.isetitem(j, values)
+            if not isinstance(out, pd.DataFrame):
+                out[:, j] = values
             else:
-                out.isetitem(j, pd.Series(values, out.index).astype(dtype))
+                is_category = is_category_dtype(out.dtypes.iloc[j])
+                out.isetitem(
+                    j,
+                    pd.Series(
+                        values, out.index, "category" if is_category else None
+                    ).infer_objects(),
+                )
         return out
+
+    def positions(self, column: int, known: pd.Index) -> Array:
+        """Each row's place among `known` levels, or -1 if it is missing or new."""
+        self.categories(column)
+        labels = cast(Labels, self._labels(column))
+        return labels.positions(known)[self._subset(labels.written)]
+
+    def _respelt(self, column: int, known: pd.Index | None) -> Array | None:
+        """None if the cells are right as they are."""
+        if self.kind(column) == "number":  # stored as objects, for the sake of some other row
+            return self.values(column)
+        if known is None or (labels := self._labels(column)) is None:
+            return None
+        places = labels.positions(known)[:-1]
+        spelt = np.where(places >= 0, known[places], labels.spellings)
+        spelt[labels.level_of[:-1] < 0] = np.nan
+        return (
+            None
+            if (spelt == labels.spellings).all()
+            else np.r_[spelt, np.nan][self._subset(labels.written)]
+        )
 
     def kind(self, column: int) -> str:
         """As `classify` finds the values in these rows."""
@@ -143,9 +166,12 @@ class Table:
         return classify(pd.Series(self._levels_in_use(column), dtype=object))
 
     def refuse(self, column: int) -> Exception:
-        rows = self.source_rows if self.index is None else self.index[self.source_rows]
-        values = self._subset(self._series(column)).set_axis(rows).astype(object)
-        return refuse_column(self.names[column], self.kind(column), values[~self.gaps(column)])
+        """Text that makes numbers text is quoted even from a dropped row, as it spoils the fix."""
+        kind, values = self.kind(column), self._series(column).astype(object)
+        values = values.set_axis(range(len(values)) if self.index is None else self.index)
+        return refuse_column(
+            self.names[column], kind, values if "text" in kind else self._subset(values)
+        )
 
     def categories(self, column: int) -> tuple[Array, pd.Index]:
         """Codes, with -1 where missing, and the levels of the whole source."""

@@ -8,7 +8,15 @@ import pandas as pd
 from .parsing import DATE_KINDS
 from .table import Table
 
-_YEAR = re.compile(r"(?<!\d)(1[6-9]|2[01])\d\d(?!\d)|^(19|20)\d\d[01]\d[0-3]\d$|\d+/\d+/\d\d$")
+# What pandas would not read: Stata's months, quarters (as months, in order), digits alone.
+_REWRITES = {
+    r"^(\d{4})[mM](\d\d?)$": r"\1-\2",
+    r"^[Qq](\d)\W?(\d{4})$": r"\2-0\1",
+    r"^(\d{4})\W?[Qq](\d)$": r"\1-0\2",
+    r"^(\d{4})(\d\d)$": r"\1-\2",
+}
+_DATE_LIKE = re.compile(r"(?<!\d)(1[6-9]|2[01])\d\d(\d\d){0,2}(?!\d)|\d\W\w+\W\d\d")
+_MIN_SHARE_READ = 0.9
 
 
 def time_directions(table: Table) -> set[int] | None:
@@ -25,11 +33,22 @@ def time_directions(table: Table) -> set[int] | None:
 def _as_dates(labels: pd.Index) -> list[pd.Index]:
     """Each way to read them, as 01/02/2024 has two."""
     labels = pd.Index(np.asarray(labels)) if labels.inferred_type == "categorical" else labels
+    labels = labels.left if isinstance(labels, pd.IntervalIndex) else labels
     if labels.dtype.kind in "mM" or labels.inferred_type in DATE_KINDS:
         return [labels.dropna()]
-    if labels.inferred_type != "string" or not _YEAR.search(str(labels[0])):
+    if labels.inferred_type not in ("string", "integer"):
         return []
-    texts = labels.str.replace(r"^(\d{4})[mM](\d\d?)$", r"\1-\2", regex=True)  # Stata's months
+    few = labels[:: len(labels) // 50 + 1].astype(str)
+    if np.mean([bool(_DATE_LIKE.search(text)) for text in few]) < _MIN_SHARE_READ:
+        return []
+    texts = pd.Series(labels.astype(str)).replace(_REWRITES, regex=True)
     options = {"errors": "coerce", "format": "mixed", "utc": True}
-    readings = [pd.to_datetime(texts, dayfirst=first, **options) for first in (False, True)]
-    return [dates for dates in readings if not dates.hasnans]
+    readings = [
+        pd.to_datetime(texts, dayfirst=first, **options).dropna() for first in (False, True)
+    ]
+    if not re.search(r"\d{4}", few[0]):  # years of two digits may run on from the first
+        years = [
+            (d.dt.year - d.dt.year.iloc[0]) % 100 + d.dt.dayofyear / 400 for d in readings if len(d)
+        ]
+        readings += years
+    return [pd.Index(dates) for dates in readings if len(dates) >= _MIN_SHARE_READ * len(texts)]

@@ -152,13 +152,19 @@ class RegressorStage(RegressorMixin, FirstStage):
         if target.n_rows != table.n_rows:
             raise ValueError(f"X has {table.n_rows} rows, but y has {target.n_rows}.")
         columns, outputs = list(range(len(table.names))), list(range(len(target.names)))
+        weights = all_weights(table, sample_weight)
+        table, target, weights = (
+            table.take(weights > 0),
+            target.take(weights > 0),
+            weights[weights > 0],
+        )
         if target.missing(outputs) or (table.missing(columns) and not self._takes_nan()):
             raise ValueError("X or y contains NaN. Drop those rows first.")
         table.check_finite(columns)
         target.check_finite(outputs)
-        weights, values = all_weights(table, sample_weight), np.hstack([*target.numbers(outputs)])
+        values = np.hstack([*target.numbers(outputs)])
         generated = {f"y{j or ''}": column for j, column in enumerate(values.T)}
         alone = {"weights": weights, "second": weights < 0, "settings": Settings()}
         inputs = StageInput.without_y(table, Roles([], columns), generated, **alone)
-        self._fit_stage(inputs.take(weights > 0))
+        self._fit_stage(inputs)
         return self

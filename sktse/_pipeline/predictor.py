@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import r2_score
 
-from .._columns import Roles, Table, read_outcome, read_weights, refuse_missing, weight_column
+from .._columns import (
+    Roles,
+    Table,
+    has_weight,
+    read_outcome,
+    read_weights,
+    refuse_missing,
+    weight_column,
+)
 from .._first_stage import FirstStage
 from .._numerics import Array
 from .._plug_ins import Layout
@@ -27,6 +35,7 @@ class Predictor:
     missing: str
     index_levels: list[str] = field(default_factory=list)  # that have a role
     y_levels: pd.Index | None = None
+    blanks_are_missing: bool = False
 
     def first_stage_values(self, table: Table) -> Array:
         """The first stage's predictions, with NaN in incomplete rows."""
@@ -70,19 +79,21 @@ class Predictor:
 
     def score(self, table: Table, y: Any, sample_weight: Any) -> float:
         outcome, weights = table.beside(y, "y"), weight_column(table, sample_weight)
-        predicted, layout = self.through_both_stages(table), self.layout
-        known = self._complete(table, self.roles.generated if layout.plug_in._selects else [])
-        rows = layout.plug_in._selected(layout.generated, table, known)
+        layout, rows = self.layout, has_weight(weights, table.n_rows)
+        known = self._complete(table, self.roles.generated if layout.plug_in._selects else [], rows)
+        rows &= layout.plug_in._selected(layout.generated, table, known)
         if self.missing == "raise":
             refuse_missing(table, {"y": outcome.gaps() & rows})
-        rows = rows & ~np.isnan(predicted) & ~outcome.gaps()
-        if weights is not None and self.missing != "raise":
+        elif weights is not None:
             rows &= ~weights.gaps()
+        rows &= ~outcome.gaps()
+        predicted = self.through_both_stages(table.take(rows))
+        rows[rows.copy()] = scored = ~np.isnan(predicted)
         values, row_weights = (
             read_outcome(outcome.take(rows), self.y_levels),
             read_weights(weights, rows),
         )
-        return float(r2_score(values, predicted[rows], sample_weight=row_weights[rows]))
+        return float(r2_score(values, predicted[scored], sample_weight=row_weights[rows]))
 
     def _complete(self, table: Table, columns: list[int], among: Array | None = None) -> Array:
         among = np.ones(table.n_rows, dtype=bool) if among is None else among

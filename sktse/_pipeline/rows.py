@@ -12,6 +12,7 @@ from .._columns import (
     Sample,
     Table,
     binary_levels,
+    has_weight,
     read_outcome,
     read_weights,
     refuse_disguises,
@@ -39,7 +40,7 @@ def settle_rows(
         roles.second_stage_only + roles.plug_in,
     )
 
-    wanted = _has_weight(weights, table.n_rows)
+    wanted = has_weight(weights, table.n_rows)
     no_weight = ~wanted if weights is None else weights.gaps()
     gaps, y_missing = table.missing(shared + roles.generated + own), outcome.gaps()
 
@@ -87,19 +88,6 @@ def settle_rows(
     ).take(used)  # fmt: skip
     _check(sample, bool(required))
     return without_uninformative_levels(sample, index)
-
-
-def _has_weight(column: Table | None, n_rows: int) -> Array:
-    if column is None:
-        return np.ones(n_rows, dtype=bool)
-    if column.kind(0) == "number":
-        wanted = column.values(0) != 0
-    else:  # the odd values may all be in rows that are dropped
-        codes, levels = column.categories(0)
-        wanted = np.append(levels != 0, True)[codes]
-    if not wanted.any():
-        raise ValueError("sample_weight is all zero. At least some weights must be positive.")
-    return wanted
 
 
 def _generated_encoder(table: Table, roles: Roles) -> Encoder:

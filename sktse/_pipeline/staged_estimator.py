@@ -61,10 +61,10 @@ class StagedEstimator(Results):
             roles=sample.roles, first_stage=model.first_stage, layout=stages.layout,
             second_stage=second, plug_in=solution.plug_in, debiased=solution.debiased,
             missing=missing, index_levels=sample.table.names[self.n_features_in_ :],
-            y_levels=sample.y_levels,
+            y_levels=sample.y_levels, blanks_are_missing=sample.table.blanks_are_missing,
         )  # fmt: skip
 
     def _table(self, X: Any) -> Table:
         check_is_fitted(self, "coef_")
         predictor = self._predictor
-        return as_in_fit(self, Table.of(X, predictor.missing != "raise"), predictor.index_levels)
+        return as_in_fit(self, Table.of(X, predictor.blanks_are_missing), predictor.index_levels)

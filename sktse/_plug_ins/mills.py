@@ -3,10 +3,11 @@
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from .._checks import listing
-from .._columns import Encoder, Table
+from .._columns import BLANKS, Encoder, Table
 from .._first_stage import FirstStage, GLMSandwich, as_first_stage
 from .._numerics import Array
 from .._storage import record
@@ -47,13 +48,14 @@ class Mills(PlugIn):
                 "With plug_in='mills', generated must be one column with two levels, such as 1 in "
                 f"the selected rows and 0 in the others; {name!r} gives {listing(found)}."
             )
-        has_y = np.isfinite(y.values(0)) if y.kind(0) == "number" else y.categories(0)[0] >= 0
+        has_y = np.isfinite(y.values(0)) if y.kind(0) == "number" else ~y.gaps()
+        has_y &= y.kind(0) == "number" or y.positions(0, pd.Index(BLANKS)) < 0
         seen = list(every[np.unique(codes[has_y])])
         if len(seen) != 1 and set(levels) != {0, 1}:
             raise ValueError(
                 f"With plug_in='mills', y does not show which level of {name!r} is selected: "
                 f"{levels[0]!r} or {levels[1]!r}. Set y to NaN in the other, or replace the column "
-                f"by one that is True where selected, such as X[{name!r}] == {levels[0]!r}."
+                f"by one that is True where selected, X[{name!r}] == that level."
             )
         chosen = seen[0] if len(seen) == 1 else 1
         if set(levels) == {0, 1} and chosen == 1 and table.kind(column) == "number":

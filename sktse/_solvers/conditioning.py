@@ -78,8 +78,10 @@ def _rounding_error(column: Array, root: Array) -> float:
     values = np.abs(column[column != 0][:1000])
     if not len(values) or not 1e-30 < values.min() <= values.max() < 1e30:
         return 0.0
-    digits = values * 10 ** (8 - np.floor(np.log10(values)))  # whole, if printed from a float32
-    printed = (np.abs(digits - np.round(digits)) < 1e-5).all() and (values % 1).any()
+    # Printed, a float32 has seven to nine digits.
+    six, nine = (values * 10 ** (count - 1 - np.floor(np.log10(values))) for count in (6, 9))
+    fits = [(np.abs(digits - np.round(digits)) < 1e-5).all() for digits in (six, nine)]
+    printed = fits == [False, True] and (values % 1).any()
     exact = values.max() < 2**24 and not (values * (1 if values.max() > 2**18 else 64) % 1).any()
     if exact or not (printed or (values.astype(np.float32) == values).all()):
         return 0.0

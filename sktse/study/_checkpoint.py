@@ -9,6 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ._replication import Record, fingerprint
 
 FORMAT_VERSION = 2  # format 1 wrote Infinity, which is not JSON, and had no checksum of the data
@@ -50,7 +52,15 @@ def _label(value: Any, version: int) -> str:
             k: v for k, v in value.get_params(deep=False).items() if not _is_default(value, k, v)
         }
         return name + _label(changed, version)
-    return name
+    if isinstance(value, partial):
+        return _label([value.func, value.args, value.keywords], version)
+    if isinstance(value, np.random.RandomState):
+        return f"{name}({fingerprint(value.get_state(legacy=False))})"
+    if hasattr(value, "kwds"):  # a distribution of SciPy's
+        return _label([value.dist.name, value.args, value.kwds], version)
+    if name == "<lambda>":
+        return _label([value.__code__.co_names, value.__code__.co_consts], version)
+    return name if " at 0x" in repr(value) else repr(value)
 
 
 def _is_default(estimator: Any, name: str, value: Any) -> bool:

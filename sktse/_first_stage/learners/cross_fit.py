@@ -8,12 +8,11 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.frozen import FrozenEstimator
 
-from ..._checks import check_integer, describe
+from ..._checks import check_integer
 from ..._columns import Table, take_rows
 from ..._numerics import Array, Matrix
 from ..._solvers import least_squares
 from ..._storage import record
-from ..._warnings import DataWarning, warn
 from ..first_stage import RegressorStage
 from ..regression.design import Design
 from ..regression.projection import fit_projection
@@ -23,7 +22,6 @@ from .fold_model import FoldData, FoldModel, fit_fold
 from .folds import assign_folds, hash_rows
 from .learner import Learners, Trainer, check_learner
 from .nested import takes_nan
-from .weights import takes_weights
 
 _MAX_REPEATS = 1000
 
@@ -99,12 +97,6 @@ class CrossFit(RegressorStage):
         self, inputs: StageInput, trainer: Trainer, controls: Matrix, splits: list[Array]
     ) -> tuple[list[list[FoldModel]], list[Array]]:
         tasks = [(split, r, k) for r, split in enumerate(splits) for k in range(split.max() + 1)]
-        if trainer.weights is not None and not takes_weights(self.estimator):
-            warn(
-                f"{describe(self.estimator)} takes no sample_weight, so it learns unweighted. Its "
-                "calibration and the second stage are weighted, which keeps the interval valid.",
-                DataWarning,
-            )
         netted = controls if inputs.roles.controls or inputs.roles.absorb else None
         work = partial(
             fit_fold, trainer, netted, FoldData(inputs.generated, inputs.first, inputs.weights)

@@ -11,22 +11,15 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.frozen import FrozenEstimator
 
 from ..._checks import check_dense, listing
-from ..._columns import Encoder, Table, is_category_dtype, match
+from ..._columns import Encoder, Table, is_category_dtype
 from ..._numerics import Array
 from ..._storage import record
 from ..._warnings import collect_warnings
 from ..stage_input import StageInput
-from .nested import (
-    candidates,
-    parameters,
-    reads_documents,
-    seeded,
-    split_by_group,
-    with_parameter,
-    with_projections_fitted,
-)
+from .metadata import fit_with
+from .nested import candidates, parameters, reads_documents, seeded, with_parameter
 
-_TRIAL_ROWS = 300
+_TRIAL_ROWS, _TRIAL_LEVELS = 300, 3
 
 
 @record("feed")
@@ -35,8 +28,8 @@ class Feed:
     """Columns as they are in X, except for categories that the estimator cannot take so."""
 
     columns: list[int]
-    tidy: bool = False  # whether labels get one spelling
-    as_category: dict[int, pd.Index] = field(default_factory=dict)
+    spellings: dict[int, pd.Index] = field(default_factory=dict)  # of each column of labels
+    as_category: list[int] = field(default_factory=list)
     indicators: Encoder | None = None
 
     @classmethod
@@ -46,33 +39,31 @@ class Feed:
             return cls([_document_column(inputs)])
         if isinstance(estimator, FrozenEstimator):
             return cls(columns)
-        labels = [j for j in columns if table.kind(j) != "number"]
-        labels = [j for j in labels if table.kind(j) in ("category", "digits", "number text")]
+        labels = [j for j in columns if table.kind(j) in ("category", "digits", "number text")]
         nested = [*parameters(estimator).values(), *candidates(estimator)]
-        has_text = any(isinstance(part, BaseEstimator) and reads_documents(part) for part in nested)
-        plain = cls(columns, tidy=not has_text)
-        for j in labels if not has_text else ():
-            table.levels(j)
+        if any(isinstance(part, BaseEstimator) and reads_documents(part) for part in nested):
+            labels = [
+                j
+                for j in labels
+                if is_category_dtype(pd.DataFrame(table.select([j]).raw()).dtypes.iloc[0])
+            ]
+        plain = cls(columns, {j: table.levels(j) for j in labels})
         return plain._adapted(estimator, inputs, labels) if labels else plain
 
     def __call__(self, table: Table) -> Any:
         converted = [] if self.indicators is None else self.indicators.columns
         kept = [j for j in self.columns if j not in converted]
-        X = table.select(kept).raw(self.tidy)
+        X = table.select(kept).raw({table.names[j]: known for j, known in self.spellings.items()})
         if not (converted or self.as_category):
             return X
         X = pd.DataFrame(X).infer_objects().set_axis([table.names[j] for j in kept], axis=1)
-        for j, known in self.as_category.items():
-            codes, levels = table.categories(j)
-            X[table.names[j]] = pd.Categorical.from_codes(
-                np.r_[match(known, levels), -1][codes], known
-            )
+        for j in self.as_category:
+            known = self.spellings[j]
+            X[table.names[j]] = pd.Categorical.from_codes(table.positions(j, known), known)
         if self.indicators is None:
             return X
-        added = pd.DataFrame(
-            self.indicators.transform(table).toarray(), X.index, self.indicators.names
-        )
-        return pd.concat([X, added], axis=1)
+        added = self.indicators.transform(table).toarray()
+        return pd.concat([X, pd.DataFrame(added, X.index, self.indicators.names)], axis=1)
 
     def _adapted(self, estimator: Any, inputs: StageInput, labels: list[int]) -> Self:
         """Tags do not say who reads categories, and integer ones pass for numbers: so try."""
@@ -80,18 +71,27 @@ class Feed:
         rows = rows[:: max(len(rows) // _TRIAL_ROWS, 1)]
         trial, table = partial(_can_fit, estimator, inputs, rows), inputs.table
         whole = pd.DataFrame(self(table)).infer_objects()
+        coded = [
+            j
+            for j in labels
+            if table.kind(j) == "category" and table.levels(j).inferred_type != "string"
+        ]
 
         def reads(tested: list[int], as_category: bool) -> bool:
             """With words in the `tested` columns, and codes, which all can read, in others."""
             X = whole.copy()
             for j in labels:
-                (codes, levels), place = table.categories(j), self.columns.index(j)
-                if j not in tested:
-                    X.isetitem(place, codes)
-                elif as_category or table.kind(j) != "category" or levels.inferred_type != "string":
-                    words = pd.Categorical.from_codes(codes, [f"level {level}" for level in levels])
-                    text = not (as_category or is_category_dtype(X.dtypes.iloc[place]))
-                    X.isetitem(place, words.astype(object) if text else words)
+                # Few levels, so that no inner split meets a new one.
+                place, levels = self.columns.index(j), table.levels(j)[:_TRIAL_LEVELS]
+                codes = table.categories(j)[0] % len(levels)
+                own = table.kind(j) == "category" and j not in coded
+                words = pd.Categorical.from_codes(
+                    codes, levels if own else [f"level {v}" for v in levels]
+                )
+                is_text = not (as_category or is_category_dtype(X.dtypes.iloc[place]))
+                X.isetitem(
+                    place, (words.astype(object) if is_text else words) if j in tested else codes
+                )
             return trial(X)
 
         if reads(labels, False):
@@ -103,10 +103,19 @@ class Feed:
         unread = [j for j in unread if table.kind(j) != "number text" or not trial(whole)]
         indicators = Encoder.learn(table, unread, every_level=True, digits_are_labels=True)
         check_dense("first stage's learner", table.n_rows, indicators.names)
-        as_category = {j: table.levels(j) for j in typed}
-        adapted = replace(self, as_category=as_category, indicators=indicators if unread else None)
-        # An estimator may name a column whose levels it lists, which words would not match.
-        return adapted if trial(adapted(table)) or not trial(whole) else self
+        adapted = replace(self, as_category=typed, indicators=indicators if unread else None)
+        if trial(adapted(table)) or not trial(whole):
+            return adapted
+        # The estimator picks these columns by name, and may list their levels.
+        listed = any(
+            not isinstance(v, str) for v in with_parameter(estimator, "categories").values()
+        )
+        if not listed and (names := [table.names[j] for j in unread if j in coded]):
+            raise ValueError(
+                f"The first stage would read the categories of {listing(names)} as numbers. Give "
+                "them a OneHotEncoder, or make them numeric columns if that is what they are."
+            )
+        return self
 
 
 def _can_fit(estimator: Any, inputs: StageInput, rows: Array, X: Any) -> bool:
@@ -115,9 +124,10 @@ def _can_fit(estimator: Any, inputs: StageInput, rows: Array, X: Any) -> bool:
     y, groups = inputs.generated[rows, 0], inputs.groups
     try:
         with collect_warnings():
-            split_by_group(trial, None if groups is None else groups[rows], y)
             if hasattr(trial, "predict") or not hasattr(trial, "transform"):
-                with_projections_fitted(trial, X.iloc[rows], y).fit(X.iloc[rows], y)
+                fit_with(
+                    trial, X.iloc[rows], y, None, groups=None if groups is None else groups[rows]
+                )
             elif not sparse.issparse(out := trial.fit_transform(X.iloc[rows], y)):
                 np.asarray(out, dtype=float)
     except Exception:  # each library has errors of its own

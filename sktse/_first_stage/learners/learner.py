@@ -11,8 +11,8 @@ from ..._numerics import Array
 from ..._storage import record
 from ..stage_input import StageInput
 from .feed import Feed, as_input
-from .nested import inner, reads_documents, seeded, split_by_group, with_projections_fitted
-from .weights import fit_weighted, takes_weights
+from .metadata import fit_with, takes_weights
+from .nested import inner, reads_documents, seeded
 
 
 def check_learner(estimator: Any) -> None:
@@ -36,7 +36,7 @@ class Learners:
     feed: Feed | None = None  # to predict from a table
 
     def predict(self, table: Table) -> Array:
-        return self.means(table.raw(tidy=False) if self.feed is None else self.feed(table))
+        return self.means(table.raw() if self.feed is None else self.feed(table))
 
     def means(self, X: Any) -> Array:
         out = np.column_stack([_mean(one, as_input(one, X)) for one in self.fitted])
@@ -62,8 +62,8 @@ class Trainer:
         X, fitted = as_input(self.estimator, take_rows(self.raw, rows)), []
         weights, groups = (None if v is None else v[rows] for v in (self.weights, self.groups))
         for j, y in enumerate(target.T):
-            learner = split_by_group(seeded(clone(self.estimator), self.seed, j, *key), groups, y)
-            fitted.append(fit_weighted(with_projections_fitted(learner, X, y), X, y, weights))
+            learner = seeded(clone(self.estimator), self.seed, j, *key)
+            fitted.append(fit_with(learner, X, y, weights, groups=groups))
         return Learners(fitted, self.feed)
 
 

@@ -51,19 +51,15 @@ def seeded(estimator: Any, seed: int, *key: int) -> Any:
     return estimator
 
 
-def split_by_group(estimator: Any, groups: Array | None, y: Array) -> Any:
-    """Give each splitter that needs groups its splits, which works whether routing is on or not."""
-    for name, cv in with_parameter(estimator, "cv").items():
-        if hasattr(cv, "get_metadata_routing") and cv.get_metadata_routing().consumes(
-            "split", ["groups"]
-        ):
-            if groups is None:
-                raise ValueError(
-                    f"The first stage's {cv!r} needs groups, and is given the clusters. Pass "
-                    "clusters=, or use a splitter without groups."
-                )
-            estimator.set_params(**{name: list(cv.split(y, y, groups))})
-    return estimator
+def group_splitters(estimator: Any) -> dict[str, Any]:
+    routed = {
+        k: cv
+        for k, cv in with_parameter(estimator, "cv").items()
+        if hasattr(cv, "get_metadata_routing")
+    }
+    return {
+        k: cv for k, cv in routed.items() if cv.get_metadata_routing().consumes("split", ["groups"])
+    }
 
 
 def with_projections_fitted(estimator: Any, X: Any, y: Array) -> Any:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..._checks import listing
-from ..._columns import Table, as_container
+from ..._columns import Table, as_container, match
 from ..._numerics import Array
 
 
@@ -46,10 +46,11 @@ def read_network(adjacency: Any, table: Table, groups: Array | None) -> Any:
 def _from_matrix(matrix: Any, people: pd.Index) -> Any:
     if isinstance(matrix, pd.DataFrame):
         labels, matrix = people.astype(str), matrix.rename(index=str, columns=str)
-        matching = [people.is_unique and labels.isin(axis).all() for axis in matrix.axes]
-        if all(matching):
-            matrix = matrix.loc[labels, labels]
-        elif any(m and not labels.equals(a) for m, a in zip(matching, matrix.axes, strict=True)):
+        unique = [axis for axis in matrix.axes if people.is_unique and axis.is_unique]
+        places = [place for axis in unique if (place := match(axis, labels)).min() >= 0]
+        if len(places) == 2:
+            matrix = matrix.iloc[places[0], places[1]]
+        elif any((np.diff(place) != 1).any() for place in places):
             raise ValueError(
                 "Only one of adjacency's axes is labelled by X's index, and in another order. "
                 "Label both its rows and its columns, or pass adjacency.to_numpy()."
@@ -83,7 +84,7 @@ def _from_blocks(blocks: Any, n: int, groups: Array | None) -> Any:
 def _from_edges(edges: pd.DataFrame, people: pd.Index) -> Any:
     if not people.is_unique:
         raise ValueError("An edge list names people by X's index, which has duplicates.")
-    ends = [people.get_indexer(edges.iloc[:, j]) for j in (0, 1)]
+    ends = [match(people, pd.Index(edges.iloc[:, j])) for j in (0, 1)]
     unknown = pd.concat([edges.iloc[:, j][ends[j] < 0] for j in (0, 1)]).unique()
     if len(unknown):
         raise ValueError(
