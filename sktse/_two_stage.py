@@ -49,19 +49,21 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         Columns of both stages.
     second_stage_only : column or list of columns, default=None
         Columns of the second stage only.
-    plug_in : {"prediction", "residual", "mills"} or PlugIn, default="prediction"
-        What enters the second stage: the prediction; the observed column and its residual (a
-        control function); or the inverse Mills ratio of a selection indicator (Heckman), in which
-        case y is needed in the selected rows only.
-    debias : {"auto", "mean", "median", "root", "labelled"}, default="auto"
+    plug_in : {"prediction", "instrument", "residual", "mills"} or PlugIn, default="prediction"
+        What enters the second stage: the prediction; the observed column, with the prediction as
+        its instrument; the observed column and its residual (a control function); or the inverse
+        Mills ratio of a selection indicator (Heckman), which needs y in the selected rows only.
+    debias : {"auto", "mean", "median", "root", "liml", "labelled"}, default="auto"
         "mean" and "median" subtract that location of the simulated errors. "root" solves the
-        corrected score of linear IV, and inverts it for the interval. "labelled" anchors on a
-        random labelled subsample, and needs no exclusion restriction. "auto" is "root" for linear
-        IV and otherwise "mean", with an unbounded interval if the first stage is too weak.
-        "mean" with "HC0" is the paper's setting, in which a GLM's variance is taken from the model
-        and the stages are assumed independent.
+        corrected score of a least-squares second stage, and inverts it for the interval. "liml" is
+        narrower for linear IV with many weak instruments, but needs the same effect in every row.
+        "labelled" anchors on a random labelled subsample, and needs no exclusion restriction.
+        "auto" is "root" where that applies and otherwise "mean", with an unbounded interval if the
+        first stage is too weak. "mean" with "HC0" is the paper's setting, in which a GLM's
+        variance is taken from the model and the stages are assumed independent.
     cov_type : {"HC0", "HC1", "HC2", "HC3", "HAC"}, default="HC2"
-        For both stages. "HAC" takes the rows as being in time order.
+        For both stages. "HC0" and "HC1" are the textbook's, and the others allow for small
+        samples and influential rows. "HAC" takes the rows as being in time order.
     clusters : column, default=None
         Makes the covariance cluster-robust (CR0 to CR3), with t critical values.
     absorb : column or list of columns, default=None
@@ -74,7 +76,8 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
     hac_kernel : {"quadratic_spectral", "bartlett"}, default="quadratic_spectral"
         The kernel for "HAC".
     hac_bandwidth : float, default=None
-        By default ⌈0.75 n^⅓⌉. For "bartlett" it is the number of lags.
+        By default a long one with t critical values, or ⌈0.75 n^⅓⌉ lags for "bartlett". A given
+        bandwidth has normal critical values.
     n_jobs : int, default=None
         Workers for refits, folds and blocks of draws. It does not change the result.
     random_state : int, Generator or RandomState, default=None

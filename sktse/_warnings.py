@@ -29,11 +29,11 @@ class FirstStageWarning(TwoStageWarning):
 
 
 class SecondStageWarning(TwoStageWarning):
-    """The second stage has a bias of its own, such as a penalty, that is not corrected."""
+    """The second stage has a fault of its own, such as a penalty or too few events."""
 
 
 class FewClustersWarning(TwoStageWarning):
-    """There are too few clusters for the interval to be reliable."""
+    """There are too few clusters, or a series is too persistent, for a reliable interval."""
 
 
 class SimulationWarning(TwoStageWarning):

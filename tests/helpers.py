@@ -43,6 +43,12 @@ def assert_same_fit(left, right, rtol=1e-7):
         )
 
 
+def assert_same_interval(own, built_in):
+    """To 2% of its width: only a built-in second stage knows which columns are controls."""
+    gaps = own.conf_int_[: len(built_in.coef_)] - built_in.conf_int_
+    np.testing.assert_array_less(np.abs(gaps) / np.diff(built_in.conf_int_), 0.02)
+
+
 def assert_covers(study, term=None, low=0.95, high=0.95):
     """Coverage within three Monte Carlo errors of a range, with no failed replication."""
     margin = 3 * np.sqrt(0.95 * 0.05 / study.n_replications)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from sktse._dependence import Dependence, NetworkFeedback, Term, read_dependence
+from sktse._dependence import Dependence, NetworkFeedback, RowWeights, Term, read_dependence
 from sktse._numerics import Matrix
 from sktse._solvers import least_squares
 
@@ -18,6 +18,7 @@ KINDS = {
     "CR2": (read_dependence("HC2", "bartlett", None, ("g", GROUPS)), SAME_GROUP),
     "CR3": (read_dependence("HC3", "bartlett", None, ("g", GROUPS)), SAME_GROUP),
     "HAC": (read_dependence("HAC", "quadratic_spectral", 5), literal.quadratic_spectral(N, 5)),
+    "HAC, default": (read_dependence("HAC", "quadratic_spectral", None), literal.cosine_kernel(N)),
     "network": (NetworkFeedback(network=sparse.eye_array(N, k=1), rows=np.arange(N)), np.eye(N)),
 }
 
@@ -54,9 +55,15 @@ def test_dependence(name, width):
     by_solver = design * dependence.adjust(errors, solver)
     assert_allclose(by_scores.T @ kernel @ by_scores, by_solver.T @ kernel @ by_solver)
 
-    df = dependence.degrees_of_freedom(solver.matrix, np.ones(N), np.eye(3))
+    rows_of = {"residuals": errors[:, 0], "sample_weights": np.ones(N)}
+    df = dependence.freedom(
+        RowWeights(solver=solver, readout=solver.readout(3, [0, 1, 2]), **rows_of)
+    ).df
+    if name in ("HC2", "CR2"):
+        exact = [literal.satterthwaite(design, contrast, units) for contrast in np.eye(3)]
+        assert_allclose(df, exact, rtol=0.1)
     assert ((df >= 1) & (df <= dependence.max_df)).all()
-    if name != "HAC":  # its rows close ranks
+    if "HAC" not in name:  # its rows close ranks
         kept = GROUPS != 3
         part = dependence.take(kept).joint([Term.of(rows[kept])])
         assert_allclose(part, rows[kept].T @ kernel[np.ix_(kept, kept)] @ rows[kept], atol=1e-9)

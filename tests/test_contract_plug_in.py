@@ -97,7 +97,7 @@ def test_plug_in(name, second_stage):
 
 def test_every_built_in_plug_in_is_tested():
     built_in = {c.__name__.lower() for c in PlugIn.__subclasses__() if "sktse" in c.__module__}
-    assert built_in <= set(PLUG_INS)
+    assert built_in <= {*PLUG_INS, "instrument"}  # its moments are in test_least_squares.py
 
 
 def test_a_plug_in_that_returns_the_predictions_is_linear_iv():
@@ -114,7 +114,7 @@ def test_a_plug_ins_weights_reach_a_second_stage_of_ones_own():
     X, y = iv_data()
     X["d0"] = X["d0"] + 3 * np.sin(np.arange(len(y))) > 0
     own, built_in = (
-        model(GLMSandwich(), stage, plug_in=InverseProbability()).fit(X, y)
+        model(GLMSandwich(), stage, plug_in=InverseProbability(), cov_type="HC0").fit(X, y)
         for stage in (Weighted(), LinearRegression(fit_intercept=False))
     )
     assert_same_fit(own, built_in, 1e-5)

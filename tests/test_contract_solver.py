@@ -36,7 +36,7 @@ def test_solver(make, kind):
 
     for fit, rank in ((solver, 7), (solver.leading(3), 3)):
         expected = np.linalg.lstsq(x[:, :rank] * root, y * root, rcond=None)[0]
-        found = solver.to_design(fit.coefficients(y))
+        found = fit.to_design(fit.coefficients(y))
         assert fit.rank == rank
         assert_allclose(found[solver.kept][:rank], expected, 1e-6, 1e-9)
         assert_allclose(design.dot(found), y - fit.residuals(y), atol=1e-8)

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import assert_same_fit, iv_data, model
+from helpers import assert_same_fit, assert_same_interval, iv_data, model
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.base import clone
@@ -176,8 +176,10 @@ def test_own_least_squares_is_the_built_in(settings):
 def test_a_direct_subclass_of_second_stage_is_the_built_in():
     X, y = iv_data()
     y = stats.poisson.rvs(np.exp(0.2 * y), random_state=0)
-    own, built_in = (model(None, s).fit(X, y) for s in (Poisson(), PoissonRegressor(alpha=0)))
-    assert_allclose(own.conf_int_[:3], built_in.conf_int_, atol=1e-5)
+    own, built_in = (
+        model(None, s, cov_type="HC0").fit(X, y) for s in (Poisson(), PoissonRegressor(alpha=0))
+    )
+    assert_same_interval(own, built_in)
 
 
 def test_second_stage_is_fitted_once(monkeypatch):

@@ -8,6 +8,7 @@ import pytest
 from helpers import LOGIT, POISSON, assert_same_fit, count_data, iv_data, model
 from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -167,7 +168,9 @@ def test_errors_name_the_column_and_leave_no_fit(name):
         ({"confidence_level": 95}, "confidence_level"),
         ({"random_state": "seed"}, "random_state"),
         ({"cov_type": "HAC", "clusters": "kind"}, "Choose one"),
-        ({"debias": "root", "plug_in": "residual"}, "for linear IV"),
+        ({"debias": "root", "second_stage": Ridge()}, "for linear IV"),
+        ({"debias": "liml", "second_stage": Ridge()}, "for linear IV"),
+        ({"plug_in": "instrument", "second_stage": Ridge()}, "needs least squares"),
         ({"debias": "labelled"}, "by_stage"),
         ({"plug_in": "mills"}, "1 in the selected rows"),
         ({"clusters": "z2"}, "'z2' has 2 cluster"),

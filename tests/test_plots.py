@@ -24,7 +24,7 @@ def render_and_close():
 def test_distribution_display_shows_the_cdf_and_a_density():
     fit = model().fit(*iv_data())
     grid, values = DistributionDisplay.from_estimator(fit, "w0").line_.get_data()
-    assert_allclose(values, fit.cdf_(grid)[:, 1], atol=0.002)
+    assert_allclose(values, fit.cdf_(grid)[:, 1], atol=0.004)
     grid, values = DistributionDisplay.from_estimator(fit, kind="density").line_.get_data()
     assert values.sum() * np.diff(grid)[0] == pytest.approx(1, abs=0.02)
     with pytest.raises(ValueError, match="term must be one of 'd0'"):

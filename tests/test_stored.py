@@ -25,10 +25,10 @@ SAMPLES = {
 }
 RELEASE_0_1 = SAMPLES["pickles-0.1"]["models"]
 CASES = stored_cases.make_cases()
-# What later releases have corrected, so that a refit no longer gives what 0.1 recorded.
-CORRECTED = dict.fromkeys(
-    ["absorb", "absorbed Poisson", "cross-fit, repeated"], ("summary", "dropped_columns")
-)
+# Later releases have corrected the inference of other refits, but no plug-in estimate.
+SAME_INFERENCE = ("paper", "median", "GMM", "minimum distance", "copula")
+PLUG_IN = ("coef_", "intercept_", "coef_names_", "predict", "first stage", "second stage")
+CORRECTED = ("summary", "strength", "overid_statistic", "overid_df", "overid_pvalue")
 
 
 def assert_reports(found, recorded, rtol=1e-6):
@@ -45,6 +45,8 @@ def assert_reports(found, recorded, rtol=1e-6):
 def test_a_stored_model_reports_what_it_did(sample, name):
     stored = SAMPLES[sample]["models"][name]
     recorded = {key: value for key, value in stored["results"].items() if key != "warnings"}
+    if name == "weak":  # an unbounded interval's estimate is no longer printed
+        del recorded["summary"]
     new_rows = CASES[name][2] if name in CASES else None
     model = pickle.loads(stored["fitted"])
     assert_reports(stored_cases.report(model, new_rows), recorded, 1e-10)
@@ -57,8 +59,14 @@ def test_a_stored_model_reports_what_it_did(sample, name):
 @pytest.mark.parametrize("name", CASES)
 def test_a_refit_gives_the_recorded_results(name, state):
     model, results = pickle.loads(RELEASE_0_1[name][state]), RELEASE_0_1[name]["results"]
-    unchanged = {key: results[key] for key in results if key not in CORRECTED.get(name, ())}
-    assert_reports(stored_cases.fit_and_report(model, *CASES[name][1:]), unchanged)
+    found = stored_cases.fit_and_report(model, *CASES[name][1:])
+    assert set(results) <= set(found)
+    kept = set(results) - set(CORRECTED) if name.startswith(SAME_INFERENCE) else PLUG_IN
+    assert_reports(found, {key: results[key] for key in results if key in kept})
+    if np.isfinite(before := results.get("conf_int_", np.inf)).all():
+        assert (
+            np.abs(found["conf_int_"] - before) < np.ptp(before, axis=-1, keepdims=True) / 2
+        ).all()
 
 
 @pytest.mark.parametrize("kind", ["joint", "independent"])

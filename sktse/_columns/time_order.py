@@ -48,7 +48,9 @@ def _as_dates(labels: pd.Index) -> list[pd.Index]:
     ]
     if not re.search(r"\d{4}", few[0]):  # years of two digits may run on from the first
         years = [
-            (d.dt.year - d.dt.year.iloc[0]) % 100 + d.dt.dayofyear / 400 for d in readings if len(d)
+            (d.dt.year - d.dt.year.iloc[0]) % 100 + d.dt.day_of_year / 400
+            for d in readings
+            if len(d)
         ]
         readings += years
     return [pd.Index(dates) for dates in readings if len(dates) >= _MIN_SHARE_READ * len(texts)]

@@ -2,5 +2,6 @@
 
 from .cov_types import read_dependence
 from .dependence import Dependence
+from .freedom import Freedom, RowWeights
 from .network_feedback import MAX_EFFECT, NetworkFeedback, propagate
 from .term import Term

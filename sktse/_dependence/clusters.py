@@ -6,13 +6,16 @@ from typing import Self
 
 import numpy as np
 
-from .._numerics import Array, Matrix, group_indicator, half_normals, whitener
+from .._checks import listing
+from .._numerics import Array, group_indicator, half_normals, whitener
 from .._solvers import LEVERAGE_ONE, Solver
 from .._warnings import FewClustersWarning, FirstStageWarning, warn
 from .dependence import MAX_LEVERAGE, Dependence
+from .freedom import Freedom, RowWeights
 from .term import Term
 
 _MIN_CLUSTERS, _FEW_CLUSTERS, _FEW_EFFECTIVE = 3, 30, 8
+_FEW_FOR_ANY = 4  # degrees of freedom; the first coefficient is held to the stricter count
 # Shares of the instruments' signal that lie in single clusters, past which to warn and to refuse.
 _HIDDEN_WARNING, _HIDDEN_ERROR = 0.01, 0.1
 
@@ -29,6 +32,10 @@ class Clusters(Dependence):
     @property
     def max_df(self) -> float:
         return self.n_clusters - 1
+
+    @property
+    def counts_rows(self) -> bool:
+        return False
 
     def describe(self, n_rows: int) -> str:
         return f"CR{self.correction[-1]} ({self.n_clusters} clusters)"
@@ -54,15 +61,35 @@ class Clusters(Dependence):
         sums = self._sums(terms)
         return sums.T @ sums
 
-    def degrees_of_freedom(self, matrix: Matrix, weights: Array, readout: Array) -> Array:
-        """Satterthwaite's count: G − 1 if clusters weigh the same, and fewer if some dominate."""
-        shares = np.zeros((self.n_clusters, len(readout)))
-        columns = np.ascontiguousarray(readout.T)
-        for rows in matrix.chunks(len(readout)):
-            indicator = group_indicator(self.codes[rows], self.n_clusters, weights[rows])
-            shares += indicator @ matrix.dot(columns, rows) ** 2
+    def freedom(self, estimates: RowWeights) -> Freedom:
+        """Satterthwaite's count: G − 1 if clusters weigh the same, and fewer if some dominate.
+
+        As in Imbens and Kolesár (2016), a cluster's rows are taken to share part of their error.
+        """
+        if not self.uses_leverage:
+            estimates = replace(estimates, sample_weights=np.ones(len(self.codes)))
+        squares, sums = np.zeros((2, self.n_clusters, len(estimates.readout)))
+        for rows, block in estimates.blocks():
+            total = group_indicator(self.codes[rows], self.n_clusters, np.ones(len(block)))
+            sums += total @ block
+            squares += total @ block**2
+        shared = self._correlation(estimates.errors / np.sqrt(estimates.variances))
+        shares = (1 - shared) * squares + shared * sums**2
         shares /= shares.sum(axis=0)
-        return np.maximum((1 - 1 / self.n_clusters) / (shares**2).sum(axis=0), 1.0)
+        return Freedom.of(np.maximum((1 - 1 / self.n_clusters) / (shares**2).sum(axis=0), 1.0))
+
+    def null_share(self, instruments: Array) -> float:
+        return 0.0  # its degrees of freedom allow for that
+
+    def _correlation(self, errors: Array) -> float:
+        """Within clusters. They count alike, as the fit hides a large one's shock."""
+        sizes, sums, squares = (np.bincount(self.codes, errors**power) for power in range(3))
+        if not self.uses_leverage or not (pairs := sizes > 1).any():
+            return 0.0
+        shared = ((sums**2 - squares) / sizes)[pairs] / (sizes[pairs] - 1)
+        return float(
+            np.clip(shared.mean() / max(np.mean(squares / sizes), 1e-300), 0, MAX_LEVERAGE)
+        )
 
     def check_signal(self, solver: Solver, n_controls: int, fitted: Array) -> None:
         """An instrument that lives in one cluster fits its shock, and no residual shows that."""
@@ -89,12 +116,19 @@ class Clusters(Dependence):
                 f"{_MIN_CLUSTERS} clusters. Cluster at a finer level."
             )
 
-    def check_df(self, name: str, df: float) -> None:
-        if self.n_clusters < _FEW_CLUSTERS or df < _FEW_EFFECTIVE:
+    def check_df(self, names: Sequence[str], df: Array) -> None:
+        if self.n_clusters < _FEW_CLUSTERS or df[0] < _FEW_EFFECTIVE:
             warn(
-                f"There are {self.n_clusters} clusters, worth {df:.1f} degrees of freedom for "
-                f"{name!r}. Intervals use t critical values, but with so few clusters their "
+                f"There are {self.n_clusters} clusters, worth {df[0]:.1f} degrees of freedom for "
+                f"{names[0]!r}. Intervals use t critical values, but with so few clusters their "
                 "coverage is only approximate.",
+                FewClustersWarning,
+            )
+        elif few := [names[j] for j in range(len(names)) if df[j] < _FEW_FOR_ANY]:
+            warn(
+                f"The coefficient(s) of {listing(few)} rest on a handful of the {self.n_clusters} "
+                "clusters, so their intervals may not cover. The others are not affected. If "
+                "these are effects of no interest, pass their column as absorb.",
                 FewClustersWarning,
             )
 

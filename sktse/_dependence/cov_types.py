@@ -20,8 +20,10 @@ def read_dependence(
     if bandwidth is not None and not (isinstance(bandwidth, Real) and 0 < bandwidth < np.inf):
         raise ValueError(f"hac_bandwidth must be None or a positive number; got {bandwidth!r}.")
     if clusters is None:
-        hac = cov_type == "HAC"
-        return TimeSeries(kernel=kernel, bandwidth=bandwidth) if hac else Dependence(cov_type)
+        if cov_type != "HAC":
+            return Dependence(cov_type)
+        fixed_b = bandwidth is None and kernel == "quadratic_spectral"
+        return TimeSeries(kernel=kernel, bandwidth=bandwidth, fixed_b=fixed_b)
     if cov_type == "HAC":
         raise ValueError("cov_type='HAC' cannot be combined with clusters. Choose one.")
     return Clusters(

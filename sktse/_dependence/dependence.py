@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 
 from .._checks import check_simulation_size
-from .._numerics import Array, Matrix, antithetic, dense_gram, half_normals, row_chunks
+from .._numerics import Array, antithetic, dense_gram, half_normals, row_chunks
 from .._solvers import LEVERAGE_ONE, Solver
+from .freedom import Freedom, RowWeights
 from .square_root import canonical_factor
 from .term import Term
 
@@ -16,6 +17,8 @@ from .term import Term
 _FACTOR_LIMIT = 2000
 # A numerical leverage is kept below this, as rounding can take it past one.
 MAX_LEVERAGE = 0.99
+# Σ q⁴ of a normal instrument is 3 / n. Under 60 rows, even that is too much to ignore.
+_ORDINARY_CONCENTRATION = 0.05
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,21 @@ class Dependence:
     @property
     def n_clusters(self) -> int:
         return 0
+
+    @property
+    def uses_leverage(self) -> bool:
+        """If not, it is the textbook's sandwich, with none of the corrections for small samples."""
+        return self.correction not in ("HC0", "HC1")
+
+    @property
+    def counts_rows(self) -> bool:
+        """Whether its degrees of freedom come from influential rows."""
+        return True
+
+    @property
+    def leaves_rows_out(self) -> bool:
+        """Whether leaving a row out of its own prediction leaves none of its error there."""
+        return self.uses_leverage and self.counts_rows
 
     @property
     def max_df(self) -> float:
@@ -59,7 +77,7 @@ class Dependence:
 
     def adjust(self, residuals: Array, solver: Solver) -> Array:
         """Correct the columns of a least-squares fit's residuals for leverage."""
-        if self.correction in ("HC0", "HC1"):
+        if not self.uses_leverage:
             return residuals * self.count_factor(len(residuals), solver.rank)
         return self.hat(solver, self._inflation, residuals)
 
@@ -67,7 +85,7 @@ class Dependence:
         self, scores: Array, hessian: Callable[[], Array], slopes: Iterator[Array]
     ) -> Array:
         """The same for any scores, from their `slopes` in each parameter in turn."""
-        if self.correction in ("HC0", "HC1"):
+        if not self.uses_leverage:
             return scores * self.count_factor(*scores.shape)
         return self._inflate_scores(scores, hessian(), slopes)
 
@@ -114,15 +132,43 @@ class Dependence:
         factor = canonical_factor(self.joint(terms) if joint is None else joint, terms, units, rng)
         return np.split(factor @ half_normals(factor.shape[1], n_draws, rng), edges[:-1])
 
-    def degrees_of_freedom(self, matrix: Matrix, weights: Array, readout: Array) -> Array:
-        """Of each estimate `readout @ matrix' residuals`."""
-        return np.full(len(readout), np.inf)
+    def freedom(self, estimates: RowWeights) -> Freedom:
+        """Bell and McCaffrey's count of the rows that inform each estimate."""
+        count = len(estimates.readout)
+        if not self.uses_leverage:
+            return Freedom.of(np.full(count, np.inf))
+        total = sum(np.einsum("ij,ij->j", block, block) for _, block in estimates.blocks())
+        room = np.maximum(1 - estimates.solver.leverage, 1 - MAX_LEVERAGE)
+        own, with_all = np.zeros((2, count))
+        for rows, block in estimates.blocks():
+            shares = np.square(block, out=block) / total
+            with_all += shares.sum(axis=1) / room[rows] @ shares
+            own += 1 / room[rows] @ np.square(shares, out=shares)
+        return Freedom(np.maximum(1 / own, 1), np.maximum(with_all - own, 0) / max(count - 1, 1))
+
+    def null_share(self, instruments: Array) -> float:
+        """How far linear IV takes its residuals under the null, given its weighted instruments.
+
+        Where a few rows carry an instrument, the fit hides their errors. With a normal one it does
+        not, and the usual residuals give a narrower interval.
+        """
+        if not self.uses_leverage:
+            return 0.0
+        squares = instruments**2
+        concentration = np.max((squares**2).sum(axis=0) / squares.sum(axis=0) ** 2)
+        return max(1 - min(3 / len(squares), _ORDINARY_CONCENTRATION) / concentration, 0.0)
 
     def feedback(
         self, solver: Solver, readout: Array, residuals: list[Array], gram: Array
     ) -> tuple[Array, Array] | None:
         """Linear IV's S_ba and S_bb, if errors reach other rows in a way residuals cannot show."""
         return None
+
+    def feedback_at(
+        self, solver: Solver, readout: Array, residuals: list[Array], effects: Array
+    ) -> Array:
+        """If there is `feedback`: the trace of its noise, and of the square, at each effect."""
+        raise NotImplementedError
 
     def check_size(self) -> None:
         """Refuse if there are too few units for a variance."""
@@ -136,7 +182,10 @@ class Dependence:
     def check_signal(self, solver: Solver, n_controls: int, fitted: Array) -> None:
         """Refuse instruments whose noise cannot be estimated."""
 
-    def check_df(self, name: str, df: float) -> None:
+    def check_persistence(self, scores: Callable[[], tuple[Array, Array]]) -> None:
+        """Warn if an estimate's weights, times the errors, persist more than is allowed for."""
+
+    def check_df(self, names: Sequence[str], df: Array) -> None:
         """Warn if an estimate rests on too few units."""
 
     def _inflation(self, leverage: Array) -> Array:

@@ -19,6 +19,10 @@ class NetworkFeedback(Dependence):
     network: sparse.csr_array
     rows: Array  # of the network, that are in use
 
+    @property
+    def leaves_rows_out(self) -> bool:
+        return False
+
     def take(self, mask: Array) -> Self:
         return replace(self, rows=self.rows[mask])
 
@@ -31,9 +35,7 @@ class NetworkFeedback(Dependence):
         Own-row leverage sees only the part of S(θ) from B's diagonal.
         """
         transposed = self.network.T.tocsr()
-        q, shocks = (np.zeros((transposed.shape[0], width)) for width in (len(readout), 2))
-        q[self.rows] = solver.matrix.dot(np.ascontiguousarray(readout.T))
-        shocks[self.rows] = np.column_stack(residuals)
+        q, shocks = self._everyone(solver, readout, residuals)
 
         def tangent(effect: float) -> tuple[Array, Array]:
             once = propagate(transposed, effect, transposed @ q, 1e-6)  # B'Q
@@ -56,6 +58,27 @@ class NetworkFeedback(Dependence):
                 break
             effect = numerator / jacobian if low < numerator / jacobian < high else (low + high) / 2
         return level, slope
+
+    def feedback_at(
+        self, solver: Solver, readout: Array, residuals: list[Array], effects: Array
+    ) -> Array:
+        """tr S(θ) and tr S(θ)² at each of these effects, with no tangent."""
+        transposed, (q, shocks) = self.network.T.tocsr(), self._everyone(solver, readout, residuals)
+        out, moved = [], transposed @ q
+        for effect in effects:
+            noise = propagate(transposed, effect, moved, 1e-4).T @ (
+                q * (shocks @ [1, -effect])[:, None] ** 2
+            )
+            out.append([np.trace(noise), max(np.sum(noise * noise.T), 0)])
+        return np.array(out)
+
+    def _everyone(
+        self, solver: Solver, readout: Array, residuals: list[Array]
+    ) -> tuple[Array, Array]:
+        q, shocks = (np.zeros((self.network.shape[0], width)) for width in (len(readout), 2))
+        q[self.rows] = solver.matrix.dot(np.ascontiguousarray(readout.T))
+        shocks[self.rows] = np.column_stack(residuals)
+        return q, shocks
 
 
 def propagate(network: Any, effect: float, values: Array, tolerance: float = 1e-10) -> Array:

@@ -3,7 +3,7 @@
 from .bare_estimators import as_first_stage, cross_fitted
 from .draws.own_pull import unit_influence
 from .draws.parametric import IndependentSampler, IndexPredictor, InfluenceSampler, ParameterDraws
-from .draws.sampler import Draws, Sampler, TileSums
+from .draws.sampler import Draws, Linearised, Sampler, TileSums
 from .draws.tiles import TILE_VALUES, sum_over_rows
 from .first_stage import FirstStage
 from .functions import checked_shape

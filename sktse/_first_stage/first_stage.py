@@ -1,6 +1,5 @@
 """The contract that every first stage meets."""
 
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +11,7 @@ from .._columns import Encoder, Roles, Table, all_weights, as_in_fit, fit_method
 from .._dependence import Term
 from .._numerics import Array, Settings, Stream, stream
 from .._storage import Stored
-from .draws.parametric import IndependentSampler
-from .functions import FunctionModel, checked_shape, influence_fit, training_data
+from .functions import FunctionModel, checked_shape, influence_fit, sampled_fit, training_data
 from .learners.nested import with_parameter
 from .regression.design import Design, FittedIndex
 from .regression.expansions import OwnColumns
@@ -105,9 +103,7 @@ class FirstStage(Stored, BaseEstimator):
         check_simulation_size(settings.n_draws, len(params))
         draws = self.sample_params(settings.n_draws, stream(settings.seed, Stream.FIRST_STAGE))
         draws = checked_shape("sample_params", draws, (settings.n_draws, len(params)))
-        predictor = partial(model.at_draws, X[inputs.second])
-        sampler = IndependentSampler(predictor, draws.T, inputs.dependence)
-        return model, StageFit(model.at_estimate(X), sampler)
+        return model, sampled_fit(model, X, draws, inputs)
 
     def _least_squares_design(self, inputs: StageInput) -> Design | None:
         if not self._has_own_method("least_squares_columns"):

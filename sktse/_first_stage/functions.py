@@ -10,10 +10,11 @@ import numpy as np
 
 from .._columns import Encoder, Named, Table, control_solver
 from .._dependence import Term
-from .._numerics import Array, row_chunks
+from .._numerics import Array, Matrix, row_chunks
+from .._solvers import least_squares
 from .._storage import record
-from .draws.own_pull import least_squares_pull, unit_influence
-from .draws.parametric import InfluenceSampler
+from .draws.own_pull import held_out, least_squares_pull, unit_influence
+from .draws.parametric import IndependentSampler, InfluenceSampler
 from .stage_input import StageFit, StageInput
 
 
@@ -56,10 +57,14 @@ def influence_fit(model: FunctionModel, X: Array, influence: Term, inputs: Stage
     def own_pull(net_of_controls: bool) -> Array:
         """The slope of each prediction in the parameters, times its own unit's influence."""
         units, sums, steps = unit_influence(influence, inputs.dependence)
-        out, moves = np.empty(prediction.shape), np.diag(steps)
+        slopes, moves = np.empty((model.n_generated, len(units), len(params))), np.diag(steps)
         for rows in row_chunks(len(units), len(params)):
             up, down = (model.at_draws(X, rows, params[:, None] + move) for move in (moves, -moves))
-            out[rows] = (np.subtract(up, down) / (2 * steps) * sums[units[rows]]).sum(axis=2).T
+            slopes[:, rows] = np.subtract(up, down) / (2 * steps)
+        out = np.einsum("jip,ip->ij", slopes, sums[units])
+        if inputs.dependence.uses_leverage:  # the influence rests on a residual that the fit shrank
+            solver = least_squares(Matrix.of(*slopes[:, known]), inputs.weights[known])
+            out[known] = held_out(solver, out[known], inputs)
         if net_of_controls:
             table, residuals = inputs.table.take(known), (inputs.generated - prediction)[known]
             solver = control_solver(table, inputs.roles.controls, inputs.weights[known])
@@ -68,7 +73,32 @@ def influence_fit(model: FunctionModel, X: Array, influence: Term, inputs: Stage
 
     predictor = partial(model.at_draws, X[inputs.second])
     sampler = InfluenceSampler(predictor, params, [(influence, np.asarray)], inputs.dependence)
-    return StageFit(prediction, sampler, own_pull=own_pull)
+    return StageFit(
+        prediction, sampler, own_pull=own_pull, n_parameters=len(params) // model.n_generated
+    )
+
+
+def sampled_fit(model: FunctionModel, X: Array, draws: Array, inputs: StageInput) -> StageFit:
+    """Given draws of the parameters. A row's pull is taken to be that of least squares."""
+    prediction, params, known = model.at_estimate(X), model.params, inputs.first
+
+    def own_pull(net_of_controls: bool) -> Array:
+        moves = np.diag(1e-4 * np.maximum(draws.std(axis=0), 1e-300))
+        up, down = (
+            model.at_draws(X[known], slice(None), params[:, None] + m) for m in (moves, -moves)
+        )
+        table, weights = inputs.table.take(known), inputs.weights[known]
+        controls = control_solver(table, inputs.roles.controls, weights)
+        solver = least_squares(Matrix.of(controls.matrix, *np.subtract(up, down)), weights)
+        residuals = (inputs.generated - prediction)[known]
+        return least_squares_pull(solver, controls.rank * net_of_controls, residuals, inputs)
+
+    sampler = IndependentSampler(
+        partial(model.at_draws, X[inputs.second]), draws.T, inputs.dependence
+    )
+    return StageFit(
+        prediction, sampler, own_pull=own_pull, n_parameters=len(params) // model.n_generated
+    )
 
 
 def training_data(

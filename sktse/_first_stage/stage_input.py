@@ -77,6 +77,7 @@ class StageFit:
     # How far each row's own noise moved its prediction; if passed True, net of the controls.
     own_pull: Callable[[bool], Array] | None = None
     projection: Projection | None = None
+    n_parameters: int | None = None  # for each generated column, if it is fitted by a formula
     folds: Array | None = None  # if each has a model of its own
     split_predictions: Sequence[Array] = ()
     dropped_columns: Sequence[str] = ()

@@ -14,12 +14,18 @@ class Diagnostics(Stored):
     ----------
     first_stage_f : ndarray of shape (n_generated,)
         The robust F statistic of the excluded instruments, for a least-squares first stage.
+    effective_f : ndarray of shape (n_generated,)
+        Montiel Olea and Pflueger's effective F. With several generated columns, it is that of each
+        given the others, as in Sanderson and Windmeijer's conditional F.
     strength : float
         The first stage's signal, net of the noise it fitted, over that estimate's standard error.
-        It is valid with many instruments. The default interval is bounded only if this exceeds
-        the critical value (1.96 at 95%).
+        It is valid with many instruments. A coefficient that hangs on the first stage has a
+        bounded default interval only if this exceeds the critical value (1.96 at 95%).
     overid_statistic, overid_df, overid_pvalue : float
-        For linear IV, a χ² test that the instruments agree, robust to there being many.
+        For linear IV, a χ² test that the instruments agree, whether they are weak or many.
+    endogeneity_statistic, endogeneity_pvalue : float
+        For linear IV and control functions, the Durbin-Wu-Hausman χ² test that the generated
+        columns are exogenous.
     exclusion_statistic, exclusion_pvalue : float
         With a labelled subsample, a χ² test of the two-stage fit against the labelled rows alone.
     monte_carlo_error : ndarray of shape (n_coefficients,)
@@ -53,3 +59,6 @@ class Diagnostics(Stored):
     n_rows_second_stage: int | None = None
     n_leverage_one: int = 0
     dropped_columns: list[str] = field(default_factory=list)
+    effective_f: Array | None = None
+    endogeneity_statistic: float | None = None
+    endogeneity_pvalue: float | None = None

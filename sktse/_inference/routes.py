@@ -1,31 +1,103 @@
 """Chooses the route to inference, by what the stages can do."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 
+from .._first_stage import Projection
 from .._numerics import Stream, stream
-from .linear_iv.linear_route import infer_linear_iv, is_linear_iv
+from .._warnings import collect_warnings
+from .linear_iv.as_instrument import calibrated, invert_as_instrument
+from .linear_iv.control_function import invert_control_function
+from .linear_iv.linear_route import (
+    INVERTED,
+    infer_linear_iv,
+    is_least_squares,
+    shares_rows_and_controls,
+)
+from .linear_iv.other_rows import invert_on_other_rows
 from .simulation.labelled_route import debias_by_labels
 from .simulation.simulated_route import infer_by_simulation
 from .stages import Solution, Stages
+from .trust import BIAS_LEFT, SAFE_STRENGTH
 
-DEBIAS_METHODS = ("auto", "mean", "median", "root", "labelled")
+DEBIAS_METHODS = ("auto", "mean", "median", "root", "labelled", "liml")
 
 
 def infer(stages: Stages, debias: str) -> Solution:
     if debias == "labelled":
-        return debias_by_labels(stages)
-    if is_linear_iv(stages):
-        solution = infer_linear_iv(stages, "root" if debias == "auto" else debias)
-    elif debias == "root":
-        raise ValueError(
-            "debias='root' is for linear IV: least squares in both stages (or CrossFit in the "
-            "first), on the same rows and controls, with plug_in='prediction'. Use debias='auto'."
-        )
-    else:
-        solution = infer_by_simulation(stages, debias)
+        return _with_doubt(debias_by_labels(stages))
+    solution = _with_doubt(_by_route(stages, debias))
     return _counting_splits(stages, solution) if stages.first.split_predictions else solution
+
+
+def _by_route(stages: Stages, debias: str) -> Solution:
+    first, layout, sample = stages.first, stages.layout, stages.sample
+    linear, wanted = (
+        is_least_squares(stages) and bool(layout.sign),
+        "root" if debias == "auto" else debias,
+    )
+    observed = bool((sample.first & sample.second).all())
+    is_iv = linear and first.projection is not None and shares_rows_and_controls(stages)
+    if is_iv and layout.is_prediction:
+        return infer_linear_iv(stages, wanted, cast(Projection, first.projection))
+    if debias == "liml" and not is_iv:
+        raise ValueError(
+            "debias='liml' is for linear IV: least squares in both stages, on the same rows and "
+            "controls. Use debias='auto'."
+        )
+    can_instrument = linear and layout.is_prediction and observed and first.own_pull is not None
+    if layout.plug_in._instruments:
+        if not can_instrument:
+            raise ValueError(
+                "plug_in='instrument' needs least squares as the second stage, the generated "
+                "column in every row, and a first stage other than Bootstrap or Posterior. Use "
+                "plug_in='prediction' or 'residual', or CrossFit."
+            )
+        plain = infer_linear_iv(stages, "mean", calibrated(stages, first.prediction))
+        return (
+            plain
+            if wanted != "root"
+            else invert_as_instrument(stages, replace(plain, debias="root"))
+        )
+
+    invert: Callable[[Solution], Solution] | None = None
+    if is_iv:
+        invert = partial(
+            invert_control_function, stages, projection=cast(Projection, first.projection)
+        )
+    elif can_instrument and first.projection is None and not sample.roles.second_stage_only:
+        invert = partial(invert_as_instrument, stages)
+    elif linear and wanted == "root" and (errors := first.sampler.linearised()):
+        invert = partial(invert_on_other_rows, stages, errors=errors)
+    if invert is not None and wanted in INVERTED:
+        with collect_warnings():  # they are about one correction step, which is not reported
+            plain = infer_by_simulation(stages, "auto")
+        return invert(
+            replace(plain, debias=wanted, method=f"the root of the corrected score; {plain.method}")
+        )
+    if debias == "root":
+        raise ValueError(
+            "debias='root' is for linear IV and the like: least squares as the second stage, "
+            "plug_in='prediction' or 'residual', and a first stage other than Bootstrap or "
+            "Posterior. Use debias='auto'."
+        )
+    return infer_by_simulation(stages, debias)
+
+
+def _with_doubt(solution: Solution) -> Solution:
+    """Draws at the plug-in estimate miss as much of its bias as the first stage has of noise."""
+    estimates, share = solution.estimates, solution.noise_share
+    missed = share / max(1 - share, 1e-9) * np.abs(estimates.errors.mean(axis=0))
+    if (missed <= BIAS_LEFT * estimates.errors.std(axis=0)).all() and solution.findings.get(
+        "strength", np.inf
+    ) >= SAFE_STRENGTH:
+        return solution
+    doubt = f"{min(share, 1):.0%} of the first stage's variation is noise"
+    return replace(solution, estimates=replace(estimates, plain_doubt=doubt))
 
 
 def _counting_splits(stages: Stages, solution: Solution) -> Solution:

@@ -46,5 +46,6 @@ class Solution:
     method: str  # in words, for the summary
     plug_in: Array
     debiased: Array
+    reported: list[int]  # the positions in those two that `estimates` covers
     problem: Problem | None = None  # linear IV needs none
     noise_share: float = 0.0  # of the first stage's variation, if one correction step was taken

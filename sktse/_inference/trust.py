@@ -5,6 +5,7 @@ from scipy import special
 
 from .._checks import listing
 from .._dependence import Term
+from .._numerics import Array
 from .._second_stage import Problem
 from .._warnings import (
     DataWarning,
@@ -16,14 +17,14 @@ from .._warnings import (
 )
 from .diagnostics import Diagnostics
 from .intervals.estimates import Estimates
-from .stages import Solution
+from .stages import Solution, Stages
 
 # One instrument reaches this strength at F = 12, near the usual rule of thumb.
-_SAFE_STRENGTH = 3.0
+SAFE_STRENGTH = 3.0
 _TEST_LEVEL = 0.01
 _FEW_DRAWS = 40
 _NOISY_CALIBRATION = 0.5
-_BIAS_LEFT = 0.25  # in standard errors
+BIAS_LEFT = 0.25  # in standard errors
 
 
 def check_solution(solution: Solution, diagnostics: Diagnostics, level: float) -> None:
@@ -48,12 +49,14 @@ def check_solution(solution: Solution, diagnostics: Diagnostics, level: float) -
 
 def _check_strength(solution: Solution, strength: float, level: float) -> None:
     estimates = solution.estimates
-    if not np.isfinite(estimates.bound((1 + level) / 2, "debiased")).all():
+    ends = [estimates.bound((1 + side * level) / 2, "debiased") for side in (-1, 1)]
+    if (unbounded := ~np.isfinite(ends).all(axis=0)).any():
         warn(
             f"The first stage is too weak (strength {strength:.2f}) for a bounded {level:.0%} "
-            "interval: the data cannot rule out that its signal is zero. conf_int_ holds "
-            "infinities, and confidence_set() gives the exact set. Only stronger instruments, "
-            "fewer useless ones, or more rows can help.",
+            f"interval for {listing(np.array(estimates.names)[unbounded].tolist())}: the data "
+            "cannot rule out that its signal is zero, or the signal rests on a few rows. conf_int_ "
+            "holds infinities, and confidence_set() gives the exact set. Only stronger "
+            "instruments, fewer useless ones, or more rows can help.",
             WeakIdentificationWarning,
         )
         return
@@ -62,7 +65,7 @@ def _check_strength(solution: Solution, strength: float, level: float) -> None:
     # One correction step leaves about this share of the bias that it found.
     left = solution.noise_share * np.abs(estimates.debiased - estimates.plug_in)
     spread = estimates.debiased_errors.std(axis=0)
-    if strength < _SAFE_STRENGTH or (left > _BIAS_LEFT * spread).any():
+    if strength < SAFE_STRENGTH or (left > BIAS_LEFT * spread).any():
         warn(
             f"The first stage is too noisy for one correction step: "
             f"{min(solution.noise_share, 1):.0%} of its variation is noise, and its strength is "
@@ -82,6 +85,22 @@ def _check_exclusion(pvalue: float | None) -> None:
             "labelled fit is the wrong one. The data cannot tell which.",
             ExclusionWarning,
         )
+
+
+def check_problem(stages: Stages, problem: Problem) -> None:
+    problem.check_information()
+
+    def scores() -> tuple[Array, Array]:
+        term, count = problem.score_term(problem.params), len(problem.reported)
+        if stages.layout.intercept in problem.reported and problem.names == stages.layout.names:
+            count -= 1
+        return term.matrix.dot(problem.readout()[:count].T), term.residual
+
+    problem.dependence.check_persistence(scores)
+    if not problem.is_linear:
+        check_learner_noise(stages.first.calibration)
+    if stages.first.sampler.assumes_independence and stages.layout.is_prediction:
+        check_independence(problem)
 
 
 def check_independence(problem: Problem) -> None:

@@ -98,6 +98,11 @@ class Matrix:
         thin = None if self._sparse is None else self._sparse[:, keep[self.sparse_at]]
         return Matrix(dense, thin, self.is_sparse[keep], self.shape[0])
 
+    def scale_rows(self, factors: Array) -> Matrix:
+        thin = None if self._sparse is None else sparse.csr_array(self._weighted_sparse(factors).T)
+        dense = [block * factors[:, None] for block in self._dense]
+        return Matrix(dense, thin, self.is_sparse, self.shape[0])
+
     def toarray(self) -> Array:
         out = np.empty(self.shape)
         out[:, self.dense_at] = self.dense_rows()

@@ -35,12 +35,13 @@ class Layout:
     fixed: list[str]
     is_prediction: bool  # whether the predictions, and nothing else, stand in for their columns
     extra: list[int] = field(default_factory=list)
+    is_residual: bool = False  # whether the columns are the observed ones, and their residuals
 
     @classmethod
     def of(cls, plug_in: PlugIn, exogenous: Encoder, sample: Sample) -> Self:
         """Tell the kinds of column apart by trying the plug-in on one row and two draws."""
         names, extra = sample.generated_names, sample.roles.plug_in
-        predicted = {name: np.full((1, 2), 0.5) for name in names}
+        predicted = {name: np.array([[0.5, 0.25]]) for name in names}
         observed = {name: np.ones((1, 1)) for name in [*names, *plug_in.extra_columns]}
         with np.errstate(all="ignore"):
             columns = plug_in.columns(predicted, observed)
@@ -54,15 +55,26 @@ class Layout:
             )
         varying = [name for name, values in columns.items() if values.shape == (1, 2)]
         same = list(columns) == names and all(columns[name] is predicted[name] for name in names)
+        gaps = [np.array_equal(columns[name], [[0.5, 0.75]]) for name in varying]
+        observed_too = [name for name in columns if columns[name] is observed.get(name)] == names
+        is_residual = (
+            observed_too and gaps == [True] * len(names) and len(returned) == 2 * len(names)
+        )
         return cls(
             plug_in, sample.generated_encoder, exogenous, varying,
             fixed=[name for name in columns if name not in varying],
             is_prediction=same and len(returned) == len(names), extra=extra,
+            is_residual=is_residual,
         )  # fmt: skip
 
     @property
     def names(self) -> list[str]:
         return [*self.varying, *self.exogenous.names, *self.fixed]
+
+    @property
+    def sign(self) -> int:
+        """The slope of each varying column in its own prediction, or 0 if that is not ±1."""
+        return self.is_prediction - self.is_residual
 
     @property
     def intercept(self) -> int | None:

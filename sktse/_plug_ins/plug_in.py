@@ -34,6 +34,7 @@ class PlugIn(Stored, BaseEstimator):
     uses_generated = True
     extra_columns: Sequence[str] = ()
     _selects = False  # whether the generated column chooses the second stage's rows
+    _instruments = False  # whether `coef_` takes the prediction as an instrument
     _undefined = "gives NaN, infinity or a weight that is not positive, at the predictions"
 
     def columns(self, predicted: Values, observed: Values) -> Values:

@@ -13,9 +13,10 @@ from .._dependence import Dependence
 from .._inference import Diagnostics, Estimates, Intervals, SimulatedCDF, Solution, check_solution
 from .._numerics import Array
 from .._storage import Stored
-from .._warnings import SimulationWarning, warn
+from .._warnings import SimulationWarning, WeakIdentificationWarning, warn
 from .summary import Summary
 
+_PROBES = 50
 METHODS = ("debiased", "simulated", "normal")
 SIDES = ("two-sided", "lower", "upper")
 
@@ -39,7 +40,7 @@ class Results(Stored):
         """Diagnose, warn and report. `dependence` is that of the stage with the fewer units."""
         estimates, diagnostics = solution.estimates, Diagnostics(**solution.findings)
         check_solution(solution, diagnostics, level)
-        dependence.check_df(estimates.names[0], estimates.df[0])
+        dependence.check_df(estimates.names[: estimates.n_coefficients], estimates.df)
         self._estimates, self._level, self._facts = estimates, level, facts
         count = estimates.n_coefficients
         self.coef_ = estimates.plug_in[:count].copy()
@@ -74,6 +75,11 @@ class Results(Stored):
         estimates, level = self._fitted(level)
         check_choice("method", method, METHODS)
         check_choice("side", side, SIDES)
+        if method == "simulated" and estimates.plain_doubt:
+            warn(
+                f"method='simulated' may not cover: {estimates.plain_doubt}. Use conf_int_.",
+                WeakIdentificationWarning,
+            )
         tail = (1 - level) / (2 if side == "two-sided" else 1)
         infinite = np.full(len(estimates.names), np.inf)
         low = -infinite if side == "lower" else estimates.bound(tail, method)
@@ -94,8 +100,8 @@ class Results(Stored):
         """An interval for a function of the coefficients, from the debiased draws.
 
         `function` takes a vector like `debiased_coef_`, which can also be indexed by name. The
-        result has the shape of its value, plus a last axis of length 2. It is unbounded when the
-        coefficients' intervals are.
+        result has the shape of its value, plus a last axis of length 2. It is unbounded if it
+        depends on a coefficient whose interval is.
         """
         estimates, level = self._fitted(level)
         names = list(self.coef_names_)
@@ -103,8 +109,18 @@ class Results(Stored):
             draws = (estimates.debiased - estimates.debiased_errors)[:, : len(names)]
             values = np.array([function(Named.of(draw, names)) for draw in draws], dtype=float)
         shape, values = values.shape[1:], values.reshape(len(values), -1)
-        if not estimates.is_bounded((1 + level) / 2):
-            return np.broadcast_to([-np.inf, np.inf], (*shape, 2)).copy()
+        # A value that changes when only the unbounded coefficients do is unbounded too.
+        weak, hangs = (
+            ~estimates.is_bounded((1 + level) / 2)[: len(names)],
+            np.zeros(values.shape[1], bool),
+        )
+        for draw, other, value in (
+            zip(draws[:_PROBES], draws[::-1], values, strict=False) if weak.any() else ()
+        ):
+            with np.errstate(all="ignore"):
+                moved = np.ravel(function(Named.of(np.where(weak, other, draw), names)))
+            hangs |= moved != value
+        values[:, hangs] = 0
         valid = np.isfinite(values).all(axis=1)
         if not valid.all():
             message = f"The function is not finite at {(~valid).sum()} of {len(valid)} draws."
@@ -112,7 +128,8 @@ class Results(Stored):
                 raise ValueError(f"{message} Check that it is defined near debiased_coef_.")
             warn(f"{message} The interval leaves them out.", SimulationWarning)
         cdf = SimulatedCDF(values[valid], np.full(values.shape[1], estimates.draw_df.min()))
-        return cdf.quantile([(1 - level) / 2, (1 + level) / 2]).T.reshape(*shape, 2)
+        ends = cdf.quantile([(1 - level) / 2, (1 + level) / 2]).T
+        return np.where(hangs[:, None] | weak.all(), [-np.inf, np.inf], ends).reshape(*shape, 2)
 
     def wald_test(self, restrictions: Any, values: Any = 0.0) -> WaldTest:
         """Test that `restrictions @ coefficients == values`, jointly.

@@ -54,16 +54,22 @@ class Summary(Stored):
         self._header = ["", "Plug-in", "Debiased", "Std. err.", *ends, "p-value"]
         self._facts = _row_counts(found) | facts
         self._notes = _tests(found) | _simulation(estimates, found)
-        if not np.isfinite(self._frame[["lower", "upper"]].to_numpy()).all():
+        unbounded = ~np.isfinite(self._frame[["lower", "upper"]].to_numpy()).all(axis=1)
+        self._frame.loc[unbounded, "debiased_coef"] = np.nan  # it is as wild as its interval
+        if unbounded.any():
+            j = int(unbounded.argmax())
             pieces = [
-                f"({low:.4g}, {high:.4g})" for low, high in estimates.confidence_sets(level)[0]
+                f"({low:.4g}, {high:.4g})" for low, high in estimates.confidence_sets(level)[j]
             ]
             self._notes["Weak identification"] = (
-                f"the set for {estimates.names[0]} is {' and '.join(pieces)}"
+                f"the set for {estimates.names[j]} is {' and '.join(pieces)}"
             )
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a term: coef, debiased_coef, stderr, lower, upper and pvalue."""
+        """One row a term: coef, debiased_coef, stderr, lower, upper and pvalue.
+
+        `debiased_coef` is NaN where the interval is unbounded.
+        """
         return self._frame.copy()
 
     def to_latex(self) -> str:
@@ -131,7 +137,10 @@ class Summary(Stored):
         return [
             [
                 str(name),
-                *(f"{value:#.4g}".replace(".e", "e").rstrip(".") for value in row[:-1]),
+                *(
+                    f"{value:#.4g}".replace(".e", "e").rstrip(".").replace("nan", "-")
+                    for value in row[:-1]
+                ),
                 f"{row[-1]:.3f}",
             ]
             for name, row in zip(self._frame.index, self._frame.to_numpy(), strict=True)
@@ -149,12 +158,18 @@ def _tests(found: Diagnostics) -> dict[str, str]:
     if found.first_stage_f is not None:
         values = [f"{f:.4g}" if np.isfinite(f) else "not estimable" for f in found.first_stage_f]
         notes["First-stage F"] = f"{', '.join(values)} (robust)"
+    if found.effective_f is not None:
+        notes["Effective F"] = ", ".join(f"{f:.4g}" for f in found.effective_f)
     if found.strength is not None:
         notes["Strength"] = f"{found.strength:.3g} (under about 3 is weak)"
     if found.overid_pvalue is not None:
         notes["Over-identification"] = (
             f"chi2({found.overid_df:.3g}) = {found.overid_statistic:.4g}, "
             f"p = {found.overid_pvalue:.3f}"
+        )
+    if found.endogeneity_pvalue is not None:
+        notes["Endogeneity test"] = (
+            f"chi2 = {found.endogeneity_statistic:.4g}, p = {found.endogeneity_pvalue:.3f}"
         )
     if found.exclusion_pvalue is not None:
         notes["Exclusion test"] = (

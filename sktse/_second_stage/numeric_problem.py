@@ -4,8 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from .._dependence import Term
+from .._dependence import Freedom, RowWeights, Term
 from .._numerics import Array, Matrix, partials
+from .._solvers import least_squares
 from .objectives.optimise import OUTER_STEP, check_hessian
 from .problem import Problem
 
@@ -41,10 +42,14 @@ class NumericProblem(Problem):
         scores, slopes = self._scores(params), partials(self._scores, params, self._steps)
         return Term.of(self.dependence.adjust_scores(scores, partial(self.hessian, params), slopes))
 
-    def degrees_of_freedom(self) -> Array:
-        ones = Matrix.of(np.ones((self.n_rows, 1)))
-        count = self.dependence.degrees_of_freedom(ones, self._weights, np.ones((1, 1)))
-        return np.repeat(count, len(self.params))
+    def freedom(self) -> Freedom:
+        """That of a weighted mean, for want of each row's weight in the estimates."""
+        ones = np.ones(self.n_rows)
+        solver = least_squares(Matrix.of(ones[:, None]), self._weights)
+        mean = RowWeights(
+            solver=solver, readout=np.ones((1, 1)), residuals=0 * ones, sample_weights=ones
+        )
+        return Freedom.of(np.repeat(self.dependence.freedom(mean).df, len(self.params)))
 
 
 def checked_scores(values: Array, n_rows: int, n_params: int) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._columns import Sample, control_solver
-from .._dependence import Dependence, Term
+from .._dependence import Dependence, Freedom, Term
 from .._first_stage import Draws, TileSums, sum_over_rows
 from .._numerics import Array, Settings, solve
 from .._plug_ins import Layout
@@ -66,9 +66,20 @@ class Problem:
     def score_sums(self, params: Array) -> TileSums:
         raise NotImplementedError
 
-    def degrees_of_freedom(self) -> Array:
+    def freedom(self) -> Freedom:
         """Of each reported estimate."""
         raise NotImplementedError
+
+    def curvature_bias(self) -> Array:
+        """The bias that `params` would have even if the first stage were known."""
+        return np.zeros(len(self.params))
+
+    def least_variances(self) -> Array | None:
+        """A floor for each reported estimate's own variance, where the model implies one."""
+        return None
+
+    def check_information(self) -> None:
+        """Warn if too little in the data informs the estimates for any interval to be trusted."""
 
     def changes(self, params: Array, draws: Draws, settings: Settings) -> Array:
         """Σ_i [g_i(θ; γ_s) − g_i(θ; γ̂)], shape (parameters, draws)."""
@@ -93,6 +104,6 @@ class Problem:
         """The part of each draw's shift that the fixed columns absorb, which is no bias."""
         raise NotImplementedError
 
-    def model_implied(self) -> "Problem":
-        """The paper's version of this problem, if it has one."""
+    def in_papers_setting(self, independent: bool) -> "Problem":
+        """The paper's version of this problem, which may take the stages to be `independent`."""
         return self

@@ -51,7 +51,9 @@ class DenseFactor(Solver):
 
     def leading(self, rank: int) -> Self:
         out = copy.copy(self)
-        out._factor, out.rank = self._factor[:rank], rank
+        out.matrix = self.matrix.select(np.arange(self.rank) < rank)
+        out.kept = self.kept & (np.cumsum(self.kept) <= rank)
+        out._factor, out.rank = self._factor[:rank, :rank], rank
         out._spectra = out._leverage = None
         return out
 

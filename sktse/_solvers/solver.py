@@ -44,7 +44,7 @@ class Solver:
         raise NotImplementedError
 
     def leading(self, rank: int) -> Self:
-        """Least squares on the first `rank` columns; the others get zero."""
+        """Least squares on the first `rank` columns of `matrix`."""
         raise NotImplementedError
 
     def readout(self, rank: int, columns: Sequence[int] = ()) -> Array:

@@ -95,7 +95,7 @@ def _results(state: Old) -> list[Any]:
     if not hasattr(old, "diagnostics"):  # a subclass stored its attributes as they are
         return [old, level, facts, predictor, encoder]
     fields = _get(old, "names has_intercept n_rows plug_in debiased errors debiased_errors df")
-    fields += [old.strength, old.joint_pairs]
+    fields += [old.strength, old.joint_pairs, None, ""]
     if old.inversion is not None:
         inversion = _record("inversion", *_get(old.inversion, "root blocks"))
         estimates = _record("inverted estimates", *fields, inversion)

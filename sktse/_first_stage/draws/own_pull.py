@@ -11,14 +11,19 @@ from ..._solvers import Solver
 _MAX_LEVERAGE = 0.75
 
 
+def held_out(solver: Solver, residuals: Array, sample: Sample) -> Array:
+    """The residuals that the fit would leave without each one's unit."""
+    hat = sample.dependence.take(sample.first).hat
+    return hat(solver, lambda h: 1 / (1 - np.minimum(h, _MAX_LEVERAGE)), residuals)
+
+
 def least_squares_pull(solver: Solver, n_controls: int, residuals: Array, sample: Sample) -> Array:
     """Each fitted value less its value with its unit left out, net of the first `n_controls`."""
-    hat = sample.dependence.take(sample.first).hat
-    held_out = hat(solver, lambda h: 1 / (1 - np.minimum(h, _MAX_LEVERAGE)), residuals)
+    hat, errors = sample.dependence.take(sample.first).hat, held_out(solver, residuals, sample)
     out = np.zeros((len(sample.first), residuals.shape[1]))
-    out[sample.first] = hat(solver, np.asarray, held_out)
+    out[sample.first] = hat(solver, np.asarray, errors)
     if n_controls:
-        out[sample.first] -= hat(solver.leading(n_controls), np.asarray, held_out)
+        out[sample.first] -= hat(solver.leading(n_controls), np.asarray, errors)
     return out
 
 

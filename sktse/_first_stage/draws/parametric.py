@@ -8,7 +8,8 @@ import numpy as np
 from ..._dependence import Dependence, Term
 from ..._glm import LEAST_SQUARES, Family
 from ..._numerics import Array, Matrix
-from .sampler import Draws, Sampler
+from .own_pull import unit_influence
+from .sampler import Draws, Linearised, Sampler
 
 # (rows, parameters of shape (size, draws)) -> an array of shape (rows, draws) a generated column
 DrawPredictor = Callable[[slice, Array], list[Array]]
@@ -31,6 +32,13 @@ class IndexPredictor:
             indices = [index + self.offset[rows, None] for index in indices]
         return [self.family.mean(index) for index in indices]
 
+    def slopes(self, params: Array) -> list[Matrix]:
+        parts, mean = np.split(params, len(params) // self.matrix.shape[1]), self.family.mean
+        if self.family.is_linear:
+            return [self.matrix] * len(parts)
+        indices = map(self.matrix.dot, parts)
+        return [self.matrix.scale_rows((mean(i + 1e-5) - mean(i - 1e-5)) / 2e-5) for i in indices]
+
 
 @dataclass
 class ParameterDraws(Draws):
@@ -38,6 +46,7 @@ class ParameterDraws(Draws):
     params: Array
     noise: list[Array]
     is_paired: bool = False
+    centre: Array | None = None  # the parameters at which the second stage was fitted
 
     def __post_init__(self) -> None:
         self.n_draws = self.params.shape[1]
@@ -46,6 +55,16 @@ class ParameterDraws(Draws):
     def block(self, draws: slice) -> Callable[[slice], list[Array]]:
         params = np.ascontiguousarray(self.params[:, draws])
         return lambda rows: self.predictor(rows, params)
+
+    def linear(self) -> tuple[Matrix, Array] | None:
+        predictor = self.predictor
+        if self.centre is None or not isinstance(predictor, IndexPredictor):
+            return None
+        return (
+            (predictor.matrix, self.params - self.centre[:, None])
+            if predictor.family.is_linear
+            else None
+        )
 
     def linear_pairs(self) -> tuple[Matrix, Array] | None:
         predictor, params = self.predictor, self.params
@@ -69,7 +88,20 @@ class InfluenceSampler(Sampler):
         sums = self.dependence.draw([*scores, *terms], n_draws, rng)
         errors = np.vstack([bread(total) for bread, total in zip(breads, sums, strict=False)])
         params = self.params[:, None] + errors
-        return ParameterDraws(self.predictor, params, sums[len(scores) :], is_paired=True)
+        return ParameterDraws(
+            self.predictor, params, sums[len(scores) :], is_paired=True, centre=self.params
+        )
+
+    def linearised(self) -> list[Linearised]:
+        predictor, everywhere = self.predictor, slice(None)
+        if isinstance(predictor, IndexPredictor):
+            slopes = predictor.slopes(self.params)
+            return [Linearised(s, *part) for s, part in zip(slopes, self.parts, strict=True)]
+        ((scores, bread),) = self.parts
+        steps = np.diag(unit_influence(scores, self.dependence)[2])
+        up, down = (predictor(everywhere, self.params[:, None] + step) for step in (steps, -steps))
+        changes = np.subtract(up, down) / (2 * np.diag(steps))
+        return [Linearised(Matrix.of(change), scores, bread) for change in changes]
 
 
 @dataclass

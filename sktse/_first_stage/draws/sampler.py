@@ -1,6 +1,7 @@
 """A fitted first stage's sampling distribution, and draws from it."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,10 @@ class Draws:
         """How often each draw uses each row, where rows are resampled."""
         return None
 
+    def linear(self) -> tuple[Matrix, Array] | None:
+        """If the draws move the predictions by `matrix @ moves`: those two, the moves stacked."""
+        return None
+
     def linear_pairs(self) -> tuple[Matrix, Array] | None:
         """If the draws are pairs of one column, moved by ± `matrix @ moves`: those two."""
         return None
@@ -53,3 +58,15 @@ class Sampler:
         A sampler whose draws are already made gives them all, whatever `n_draws`.
         """
         raise NotImplementedError
+
+    def linearised(self) -> list["Linearised"] | None:
+        """Each generated column's error to first order, if the rows' influence on it is known."""
+        return None
+
+
+class Linearised(NamedTuple):
+    """An error of `slopes @ bread(Σ scores)` in the second stage's rows."""
+
+    slopes: Matrix
+    scores: Term
+    bread: Callable[[Array], Array]

@@ -127,7 +127,13 @@ class GLMSandwich(RegressorStage):
             inputs.dependence,
         )
         dropped = design.redundant(solver.kept, names)
-        fitted = StageFit(family.mean(index), sampler, own_pull=own_pull, dropped_columns=dropped)
+        fitted = StageFit(
+            family.mean(index),
+            sampler,
+            own_pull=own_pull,
+            dropped_columns=dropped,
+            n_parameters=solver.rank,
+        )
         return FittedIndex(design, coefficients, family), fitted
 
     def _takes_nan(self) -> bool:

@@ -4,8 +4,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self, cast
 
 import numpy as np
+from scipy import optimize
 
-from ..._numerics import Array, draw_normal, whitener
+from ..._numerics import Array, draw_normal, generalised_eigenvectors, whitener
 from ..._storage import record
 from .estimates import Estimates, Intervals
 from .simulated_cdf import normal_scores, t_cdf, t_quantile
@@ -21,19 +22,24 @@ class ScoreInversion:
     {θ : f(θ)² ≤ z² Var f(θ)}.
     """
 
-    __match_args__ = ("root", "blocks")
+    __match_args__ = ("root", "blocks", "driving")
 
-    def __init__(self, root: Array, blocks: Array) -> None:
-        self.root, self.blocks = root, blocks
-        self.n_generated = m = len(blocks) - 1
+    def __init__(self, root: Array, blocks: Array, driving: Array | None = None) -> None:
+        self.root, self.blocks, self.n_generated = root, blocks, len(blocks) - 1
+        self.driving = np.arange(self.n_generated) if driving is None else driving  # θ in `root`
         self.covariance = self._covariance_at(root)
         self.variance = np.maximum(np.diag(self.covariance), 1e-300)
-        contrast = np.r_[1.0, -root[:m]]
-        moves = np.vstack([np.zeros(len(root)), -self.covariance[:m] / self.variance])
+        contrast = np.r_[1.0, -root[self.driving]]
+        moves = np.vstack([np.zeros(len(root)), -self.covariance[self.driving] / self.variance])
         own = np.einsum("jlpp->jlp", blocks)
         own = (own + own.transpose(1, 0, 2)) / 2
         self._linear = np.einsum("j,lp,jlp->p", contrast, moves, own)
         self._quadratic = np.einsum("jp,lp,jlp->p", moves, moves, own)
+
+    @property
+    def strengths(self) -> Array:
+        """For each parameter, the critical value past which its set is unbounded."""
+        return 1 / np.sqrt(np.maximum(self._quadratic, 1e-300))
 
     def statistic(self, null: Array) -> Array:
         """Each parameter's z statistic."""
@@ -49,21 +55,47 @@ class ScoreInversion:
         ends = self.root + (centre + spread) / np.where(bounded, leading, 1)
         return np.where(bounded, ends, np.copysign(np.inf, critical))
 
-    def exact_set(self, critical: float) -> Intervals:
-        """The first parameter's set: an interval, two rays, or the whole line."""
-        leading, centre, discriminant = (x[0] for x in self._coefficients(np.array([critical])))
-        if leading == 0 or discriminant <= 0:
-            return [(-np.inf, np.inf)]
-        ends = self.root[0] + (centre + np.array([-1, 1]) * np.sqrt(discriminant)) / leading
-        low, high = sorted(ends.tolist())
-        return [(low, high)] if leading > 0 else [(-np.inf, low), (high, np.inf)]
+    def exact_sets(self, critical: Array) -> list[Intervals]:
+        """Each parameter's set: an interval, two rays, or the whole line."""
+        sets: list[Intervals] = []
+        for root, leading, centre, square in zip(
+            self.root, *self._coefficients(critical), strict=True
+        ):
+            if leading == 0 or square <= 0:
+                sets.append([(-np.inf, np.inf)])
+                continue
+            low, high = sorted(
+                (root + (centre + np.sqrt(square) * np.array([-1, 1])) / leading).tolist()
+            )
+            sets.append([(low, high)] if leading > 0 else [(-np.inf, low), (high, np.inf)])
+        return sets
 
     def under_null(self, restrictions: Array, values: Array) -> tuple[Array, Array]:
-        """The restrictions' gap, and the covariance at the nearest point that closes it."""
-        gap = restrictions @ self.root - values
-        root, _ = whitener(restrictions @ self.covariance @ restrictions.T)
-        nearest = self.root - self.covariance @ restrictions.T @ root.T @ root @ gap
-        return gap, self._covariance_at(nearest)
+        """The gap to the point of the null that fits best, and its covariance there.
+
+        One restriction takes the nearest point, as the intervals do. With several, their noise
+        adds up to drag that point to where the variance is least, so θ is searched for.
+        """
+        gap, covariance = restrictions @ self.root - values, self.covariance
+        root, _ = whitener(restrictions @ covariance @ restrictions.T)
+        pull = covariance[self.driving] @ restrictions.T @ root.T
+        nearest, own = -pull @ root @ gap, covariance[np.ix_(self.driving, self.driving)]
+        shares, free = generalised_eigenvectors(own - pull @ pull.T, own)
+        free = free[:, (shares > 1e-9) & (len(gap) > 1)].T  # what the null leaves open of θ
+        rows = np.vstack([restrictions, free @ np.eye(len(self.root))[self.driving]])
+        blocks = rows @ self.blocks @ rows.T
+
+        def at(step: Array) -> tuple[Array, Array]:
+            move = nearest + own @ free.T @ step
+            contrast = np.r_[1.0, -self.root[self.driving] - move]
+            return np.r_[gap, -free @ move], np.tensordot(np.outer(contrast, contrast), blocks)
+
+        def statistic(step: Array) -> float:
+            gaps, spread = at(step)
+            return float(np.sum((whitener(spread)[0] @ gaps) ** 2))
+
+        start = np.zeros(len(free))
+        return at(optimize.minimize(statistic, start).x if len(free) else start)
 
     def draws(self, n_draws: int, df: Array, rng: np.random.Generator) -> Array:
         """Parameter draws whose marginal quantiles are the bounds, joined by a normal copula."""
@@ -71,7 +103,7 @@ class ScoreInversion:
         probabilities = t_cdf(normal_scores(n_draws), np.inf)[:, None]
         critical = t_quantile(probabilities, df)
         # Past this critical value a bound is infinite, which a draw cannot be.
-        limit = 0.999 / np.sqrt(np.maximum(self._quadratic, 1e-300))
+        limit = 0.999 * self.strengths
         return np.take_along_axis(self.bound(np.clip(critical, -limit, limit)), ranks, axis=0)
 
     def _coefficients(self, critical: Array) -> tuple[Array, Array, Array]:
@@ -80,8 +112,8 @@ class ScoreInversion:
         return leading, centre, centre**2 + leading * square * self.variance
 
     def _covariance_at(self, params: Array) -> Array:
-        contrast = np.r_[1.0, -params[: self.n_generated]]
-        covariance = np.einsum("j,l,jlpq->pq", contrast, contrast, self.blocks)
+        contrast = np.r_[1.0, -params[self.driving]]
+        covariance = np.tensordot(np.outer(contrast, contrast), self.blocks)
         return (covariance + covariance.T) / 2
 
 
@@ -98,21 +130,19 @@ class InvertedEstimates(Estimates):
         return np.full(len(self.df), np.inf)
 
     def confidence_sets(self, level: float) -> list[Intervals]:
-        sets = super().confidence_sets(level)
-        if self._has_exact_set(level):
-            sets[0] = self.inversion.exact_set(float(t_quantile((1 + level) / 2, self.df[0])))
-        return sets
+        exact = self.inversion.exact_sets(t_quantile((1 + level) / 2, self.df))
+        choices = zip(exact, super().confidence_sets(level), self._is_exact(level), strict=True)
+        return [own if is_exact else hull for own, hull, is_exact in choices]
 
     def pvalues(self, level: float) -> Array:
         own = 2 * t_cdf(-np.abs(self.inversion.statistic(np.zeros(len(self.names)))), self.df)
-        exact = (np.arange(len(own)) == 0) & self._has_exact_set(level)
-        return np.where(exact, own, np.maximum(own, self._weakness))
+        return np.where(self._is_exact(level), own, np.maximum(own, super()._floors))
 
     def widened(self, covariance: Array, rng: np.random.Generator) -> Self:
         errors = self.errors + draw_normal(covariance, len(self.errors), rng).T
         blocks = self.inversion.blocks.copy()
         blocks[0, 0] += covariance
-        inversion = ScoreInversion(self.inversion.root, blocks)
+        inversion = ScoreInversion(self.inversion.root, blocks, self.inversion.driving)
         debiased_errors = self.debiased - inversion.draws(len(errors), self.df, rng)
         return replace(self, errors=errors, debiased_errors=debiased_errors, inversion=inversion)
 
@@ -125,7 +155,15 @@ class InvertedEstimates(Estimates):
     def _under_null(self, restrictions: Array, values: Array) -> tuple[Array, Array]:
         return self.inversion.under_null(restrictions, values)
 
-    def _has_exact_set(self, level: float) -> bool:
-        """With a significantly *negative* signal the inverted set is bounded, but meaningless."""
-        positive = self.strength > -t_quantile((1 + level) / 2, self.df[0])
-        return self.inversion.n_generated == 1 and bool(positive)
+    @property
+    def _floors(self) -> Array:
+        # Release 0.1 had one strength for all, and its stored models keep their p-values.
+        exact = self._is_exact(0.95) & bool(np.ndim(self.strength))
+        return np.where(exact, 0, super()._floors)
+
+    def _is_exact(self, level: float) -> Array:
+        """Only a lone θ's rays can be trusted, and none if the signal is significantly negative."""
+        lone = np.isin(range(len(self.df)), self.inversion.driving) & (
+            self.inversion.n_generated == 1
+        )
+        return lone & (self.strength > -t_quantile((1 + level) / 2, self._strength_df))

@@ -1,79 +1,139 @@
 """Inference for linear IV, where y is projected on the instruments too."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, cast
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..._checks import listing
+from ..._columns import Sample
 from ..._first_stage import Projection
-from ..._numerics import Array, Settings, Stream, antithetic, solve, stream, whitener
+from ..._numerics import (
+    Array,
+    Settings,
+    Stream,
+    antithetic,
+    generalised_eigenvectors,
+    stream,
+    whitener,
+)
 from ..._second_stage import not_identified
 from ..debiasing import locate, monte_carlo_errors
 from ..intervals.estimates import Estimates
-from ..intervals.inversion import InvertedEstimates
+from ..intervals.inversion import InvertedEstimates, ScoreInversion
 from ..stages import Solution, Stages
+from .iv_tests import endogeneity, f_statistics, overidentification
+from .liml import liml
+from .network_profile import profiled
 from .reduced_form import ReducedForm
-from .root import CorrectedScore, robust_f
+from .root import CorrectedScore, own_strengths
+from .same_rows import SameRows
+
+INVERTED = ("root", "liml")
 
 
-def is_linear_iv(stages: Stages) -> bool:
-    projection, model = stages.first.projection, stages.second._index_model
-    if projection is None or model is None or not stages.layout.is_prediction:
-        return False
-    same_rows = bool((stages.sample.first & stages.sample.second).all())
-    same_controls = projection.controls.names == stages.layout.exogenous.names
-    return model.family.is_linear and not model.is_penalised and same_rows and same_controls
+def is_least_squares(stages: Stages) -> bool:
+    model = stages.second._index_model
+    return model is not None and model.family.is_linear and not model.is_penalised
 
 
-def infer_linear_iv(stages: Stages, debias: str) -> Solution:
-    sample, layout, settings = stages.sample, stages.layout, stages.settings
-    projection, m = cast(Projection, stages.first.projection), len(layout.varying)
-    kept = np.r_[np.ones(m, dtype=bool), projection.solver.kept[: len(layout.exogenous.names)]]
-    reported, names = layout.reported(kept), layout.names
-    outcomes = np.column_stack([sample.y, sample.generated])
-    form = ReducedForm(projection, outcomes, sample.dependence, [j - m for j in reported[m:]])
-    instruments = [sample.table.names[j] for j in sample.roles.instruments]
-    _check_identified(form, outcomes, layout.varying, instruments)
-    plug_in = solve(form.gram[1:, 1:], form.gram[1:, 0])
+def shares_rows_and_controls(stages: Stages) -> bool:
+    """Whether the first stage is least squares, on the second's rows and with its controls."""
+    projection, sample = stages.first.projection, stages.sample
+    same_controls = projection and projection.controls.names == stages.layout.exogenous.names
+    return bool(same_controls and (sample.first & sample.second).all())
+
+
+def same_rows(stages: Stages, projection: Projection) -> tuple[SameRows, list[int]]:
+    """The reduced form, and the positions in the layout that get inference."""
+    layout, m = stages.layout, len(stages.layout.varying)
+    end = m + len(layout.exogenous.names)
+    kept = np.ones(len(layout.names), dtype=bool)
+    kept[m:end] = projection.solver.kept[: end - m]
+    reported = layout.reported(kept)
+    form = SameRows(projection, stages.sample, [j - m for j in reported if m <= j < end])
+    _check_identified(form, stages.sample)
+    return form, reported
+
+
+def infer_linear_iv(stages: Stages, debias: str, projection: Projection) -> Solution:
+    layout, settings = stages.layout, stages.settings
+    form, reported = same_rows(stages, projection)
     simulation, score = _Simulation(form, settings), CorrectedScore(form)
-    errors, df, is_root = simulation.errors(plug_in), form.degrees_of_freedom(), debias == "root"
-    theta = score.estimate() if is_root else plug_in - locate(errors[:, :m], debias)
-    full = form.with_controls(plug_in), form.with_controls(theta)
-    strength, limit = stages.judge(score.strength(), bounds=is_root)
-
-    kind: Callable[..., Estimates] = Estimates
-    if is_root:
-        kind = partial(InvertedEstimates, inversion=(inversion := score.inversion()))
-        rng = stream(settings.seed, Stream.INVERSION)
-        debiased_errors = full[1][reported] - inversion.draws(settings.n_draws, df, rng)
-    else:
-        debiased_errors = simulation.errors(theta)
-        debiased_errors -= locate(debiased_errors, debias)
-    estimates = kind(
-        [names[j] for j in reported], has_intercept=layout.intercept in reported,
-        n_rows=len(outcomes), plug_in=full[0][reported], debiased=full[1][reported],
-        errors=errors, debiased_errors=debiased_errors, df=df, strength=limit,
+    errors, freedom = simulation.errors(form.plug_in), form.freedom(debias in INVERTED)
+    theta = form.plug_in - locate(errors[:, : form.n_generated], debias)
+    centred = simulation.errors(theta)
+    estimates = Estimates(
+        [layout.names[j] for j in reported], has_intercept=layout.intercept in reported,
+        n_rows=len(form.net), plug_in=form.reported_at(form.plug_in),
+        debiased=form.reported_at(theta), errors=errors,
+        debiased_errors=centred - locate(centred, debias), df=freedom.df, overlap=freedom.overlap,
     )  # fmt: skip
-
-    f = [robust_f(form.coordinates[:, j], form.blocks[j, j]) for j in range(1, m + 1)]
-    findings: dict[str, Any] = {"strength": strength, "first_stage_f": np.array(f)}
-    findings |= monte_carlo_errors(estimates, None if is_root else errors, debias)
-    if form.n_instruments > m:
-        keys = "overid_statistic", "overid_df", "overid_pvalue"
-        findings |= zip(keys, score.overidentification(), strict=True)
-    return Solution(
-        estimates=estimates, findings=findings, debias=debias, plug_in=full[0], debiased=full[1],
-        method="linear IV, with y projected on the instruments",
-        noise_share=0 if is_root else 1 - score.eigenvalues[0],
+    strength = stages.judge(score.strengths.min(), bounds=False)[0]
+    findings = {"strength": strength, **findings_of(form, freedom.df[0])}
+    solution = Solution(
+        estimates=estimates, findings=findings | monte_carlo_errors(estimates, errors, debias),
+        debias=debias, method="linear IV, with y projected on the instruments",
+        plug_in=form.with_controls(form.plug_in), debiased=form.with_controls(theta),
+        noise_share=noise_share(form), reported=reported,
     )  # fmt: skip
+    check_rows(form, estimates.n_coefficients)
+    if debias not in INVERTED:
+        return solution
+    theta, *parts = liml(form, None) if debias == "liml" else (score.estimate, *score.inversion())
+    inversion = ScoreInversion(*parts)
+    solution = inverted(stages, solution, form.with_controls(theta), inversion, score=score)
+    return profiled(solution, form) if form.feedback else solution
+
+
+def findings_of(form: SameRows, df: float) -> dict[str, Any]:
+    return {
+        **f_statistics(form.coordinates, form.blocks, 1),
+        **overidentification(form, df),
+        **endogeneity(form, df),
+    }
+
+
+def noise_share(form: ReducedForm) -> float:
+    return float(generalised_eigenvectors(form.traces[1:, 1:], form.gram[1:, 1:])[0][-1])
+
+
+def check_rows(form: SameRows, n_coefficients: int) -> None:
+    def scores() -> tuple[Array, Array]:
+        errors = form.solver.weights * (form.net @ np.r_[1.0, -form.plug_in])
+        return form.solver.matrix.dot(form.on_rows[:n_coefficients].T), errors
+
+    form.dependence.check_persistence(scores)
+
+
+def inverted(
+    stages: Stages,
+    plain: Solution,
+    debiased: Array,
+    inversion: ScoreInversion,
+    *,
+    score: CorrectedScore,
+) -> Solution:
+    """The `plain` solution's draws at the plug-in estimate, with a root and its inverted test."""
+    before, rng = plain.estimates, stream(stages.settings.seed, Stream.INVERSION)
+    strength, limit = stages.judge(score.strengths.min(), bounds=True)
+    strengths = own_strengths(inversion, limit)
+    if plain.debias == "liml":  # its instrument is chosen by the data, so it cannot judge itself
+        strengths = inversion.strengths * min(
+            limit / inversion.strengths[inversion.driving].min(), 1
+        )
+    shown = debiased[plain.reported]
+    errors = shown - inversion.draws(stages.settings.n_draws, before.df, rng)
+    changed = replace(before, debiased=shown, debiased_errors=errors, strength=strengths)
+    estimates = InvertedEstimates(**vars(changed), inversion=inversion)
+    findings = plain.findings | {"strength": strength} | monte_carlo_errors(estimates, None)
+    return replace(plain, estimates=estimates, findings=findings, debiased=debiased)
 
 
 class _Simulation:
     """The paper's draws: the score b_s'(a_s − b_s θ), over the Hessian b'b."""
 
-    def __init__(self, form: ReducedForm, settings: Settings) -> None:
+    def __init__(self, form: SameRows, settings: Settings) -> None:
         k, self._n_draws = form.n_instruments, settings.n_draws
         readouts = form.draw(settings.n_draws, stream(settings.seed, Stream.DRAWS))
         moves = [readout[:k] for readout in readouts]
@@ -93,16 +153,18 @@ class _Simulation:
         return (linear + quadratic.repeat(2, axis=1)[:, : self._n_draws]).T
 
 
-def _check_identified(
-    form: ReducedForm, outcomes: Array, names: list[str], instruments: list[str]
-) -> None:
+def _check_identified(form: SameRows, sample: Sample) -> None:
+    names, instruments = (
+        sample.generated_names,
+        [sample.table.names[j] for j in sample.roles.instruments],
+    )
     if form.n_instruments < form.n_generated:
         given = f"the instruments ({listing(instruments)})" if instruments else "the instruments"
         raise not_identified(
             names, f"{given} add {form.n_instruments} independent column(s) to the controls"
         )
-    gram, weights = form.gram[1:, 1:], form.projection.solver.weights
-    free = whitener(gram)[1] & (np.diag(gram) > 1e-20 * (weights @ outcomes[:, 1:] ** 2))
+    gram, weights = form.gram[1:, 1:], sample.weights
+    free = whitener(gram)[1] & (np.diag(gram) > 1e-20 * (weights @ sample.generated**2))
     if not free.all():
         raise not_identified(
             [names[j] for j in np.flatnonzero(~free)],

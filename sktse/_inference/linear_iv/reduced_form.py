@@ -1,13 +1,12 @@
 """Linear IV in k dimensions: the instruments' coordinates of y and the generated columns."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 
-from ..._dependence import Dependence, Term
-from ..._first_stage import Projection
-from ..._numerics import Array, sandwich
+from ..._numerics import Array, row_chunks, solve
 
 
 @dataclass(frozen=True)
@@ -24,11 +23,16 @@ class Blocks:
         """The instruments' part: S_aa, S_ab or S_bb."""
         return self.full(*pair)[: self.n_instruments, : self.n_instruments]
 
-    def combine(self, weights: Array) -> Array:
-        """The instruments' part for a weighted sum of the outcomes."""
-        out = np.zeros((self.n_instruments, self.n_instruments))
-        for j, k in product(np.flatnonzero(weights).tolist(), repeat=2):
-            out += weights[j] * weights[k] * self[j, k]
+    @cached_property
+    def traces(self) -> Array:
+        outcomes = range(max(self.lower)[0] + 1)
+        return np.array([[np.trace(self[j, k]) for k in outcomes] for j in outcomes])
+
+    def combine(self, left: Array, right: Array | None = None) -> Array:
+        """The instruments' part for one weighted sum of the outcomes, or between two."""
+        out, right = np.zeros((self.n_instruments,) * 2), left if right is None else right
+        for j, k in product(np.flatnonzero(left).tolist(), np.flatnonzero(right).tolist()):
+            out += left[j] * right[k] * self[j, k]
         return out
 
 
@@ -41,68 +45,80 @@ class ReducedForm:
     coordinates and its coefficients on the `reported` controls.
     """
 
-    def __init__(
-        self, projection: Projection, outcomes: Array, dependence: Dependence, reported: list[int]
-    ) -> None:
-        solver, p = projection.solver, projection.n_controls
-        self.projection, self.dependence, self.reported = projection, dependence, reported
-        self.n_generated, self.n_instruments = outcomes.shape[1] - 1, solver.rank - p
-        sums, controls = solver.sums(outcomes), solver.leading(p)
-        self.readout = solver.readout(p, reported)
-        self.coordinates = self.readout[: self.n_instruments] @ sums
-        self.on_controls = solver.to_design(controls.solve(sums))[: len(projection.controls.names)]
+    coordinates: Array
+    on_controls: Array
+    reported: list[int]
+    blocks: Blocks
 
-        residual = outcomes[:, :1] - solver.matrix.dot(solver.solve(sums[:, :1]))
-        adjusted = np.hstack([dependence.adjust(residual, solver), projection.residuals])
-        self.terms = [Term(solver.matrix, solver.weights * column) for column in adjusted.T]
-        self._joint = (
-            dependence.joint(self.terms) if dependence.draws_by_factor(self.terms) else None
-        )
-        pairs = [(j, k) for j in range(len(self.terms)) for k in range(j + 1)]
-        lower = {pair: sandwich(self.readout, self._meat(*pair)) for pair in pairs}
-        self.blocks = Blocks(lower, self.n_instruments)
+    @property
+    def n_generated(self) -> int:
+        return self.coordinates.shape[1] - 1
 
-    def _meat(self, j: int, k: int) -> Array:
-        if self._joint is None:
-            return self.dependence.cross(self.terms[j], self.terms[k])
-        size = self.projection.solver.rank
-        return self._joint[j * size : (j + 1) * size, k * size : (k + 1) * size]
+    @property
+    def n_instruments(self) -> int:
+        return len(self.coordinates)
 
     @property
     def gram(self) -> Array:
         """[a, b]'[a, b]."""
         return self.coordinates.T @ self.coordinates
 
+    @property
+    def surplus(self) -> float:
+        """κ, the share of the noise that biases the score: none with one instrument a column."""
+        return 1 - self.n_generated / self.n_instruments
+
+    @property
     def noise(self) -> Blocks:
         """The covariances that bias the score."""
-        k, residuals = self.n_instruments, [term.residual for term in self.terms]
-        found = self.dependence.feedback(
-            self.projection.solver, self.readout[:k], residuals, self.gram
+        return self.blocks
+
+    @property
+    def null_blocks(self) -> Blocks:
+        """The covariances if the instruments are valid, for tests."""
+        return self.blocks
+
+    @property
+    def traces(self) -> Array:
+        """The noise in `gram`."""
+        return self.noise.traces
+
+    def variances(self) -> Array:
+        """V[j, k], such that Σ c_j c_k V[j, k] at c = (1, −θ) is the covariance of b'e and the
+        reported controls' own noise, if b were fixed."""
+        m, k, extra = self.n_generated, self.n_instruments, len(self.reported)
+        mix = np.zeros((k + extra, m + extra))
+        mix[:k, :m], mix[k:, m:] = self.coordinates[:, 1:], np.eye(extra)
+        outcomes = range(m + 1)
+        return np.array(
+            [[mix.T @ self.blocks.full(i, j) @ mix for j in outcomes] for i in outcomes]
         )
-        if found is None:
-            return self.blocks
-        return Blocks({(0, 0): self.blocks[0, 0], (1, 0): found[0], (1, 1): found[1]}, k)
+
+    def squared_noise(self) -> Array:
+        """The same for what the noise in b adds to the variance: tr(S_ui S_vj)."""
+        m, k, noise = self.n_generated, self.n_instruments, self.noise
+        blocks, out = [noise[u + 1, i] for i in range(m + 1) for u in range(m)], 0
+        for rows in row_chunks(k, k):  # every pair's trace, as one product
+            left = np.array([block[rows].ravel() for block in blocks])
+            out += left @ np.array([block[:, rows].T.ravel() for block in blocks]).T
+        return self.surplus * np.reshape(out, (m + 1, m, m + 1, m)).swapaxes(1, 2)
+
+    @property
+    def plug_in(self) -> Array:
+        return solve(self.gram[1:, 1:], self.gram[1:, 0])
 
     def with_controls(self, theta: Array) -> Array:
         """θ followed by every control's coefficient."""
         return np.r_[theta, self.on_controls @ np.r_[1.0, -theta]]
 
-    def error_map(self, jacobian: Array) -> Array:
+    def reported_at(self, theta: Array) -> Array:
+        return np.r_[theta, self.on_controls[self.reported] @ np.r_[1.0, -theta]]
+
+    def error_map(self, jacobian: Array, size: int | None = None) -> Array:
         """From the score and the reported controls' own noise to the estimates' errors."""
         m, loadings = self.n_generated, self.on_controls[self.reported, 1:]
         root = np.sqrt(np.diag(self.gram)[1:])
         inverse = np.linalg.inv(jacobian / root / root[:, None]) / root / root[:, None]
-        out = np.eye(m + len(loadings))
-        out[:m, :m], out[m:, :m] = inverse, -loadings @ inverse
+        out = np.eye(size or m + len(loadings))
+        out[:m, :m], out[m : m + len(loadings), :m] = inverse, -loadings @ inverse
         return out
-
-    def draw(self, n_draws: int, rng: np.random.Generator) -> list[Array]:
-        """Draws of each outcome's error in its readout: the first of each antithetic pair."""
-        sums = self.dependence.draw_half(self.terms, n_draws, rng, self._joint)
-        return [self.readout @ total for total in sums]
-
-    def degrees_of_freedom(self) -> Array:
-        solver, k = self.projection.solver, self.n_instruments
-        scores = np.vstack([self.coordinates[:, 1:].T @ self.readout[:k], self.readout[k:]])
-        readout = self.error_map(self.gram[1:, 1:]) @ scores
-        return self.dependence.degrees_of_freedom(solver.matrix, solver.weights, readout)

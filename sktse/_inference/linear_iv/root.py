@@ -1,114 +1,87 @@
 """Linear IV by the root of the bias-corrected score, f(θ) = N − Dθ."""
 
-from itertools import product
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg, special
 
-from ..._numerics import Array, generalised_eigenvectors, row_chunks
+from ..._numerics import Array, generalised_eigenvectors
 from ..intervals.inversion import ScoreInversion
 from .reduced_form import ReducedForm
 
+# Effects are taken to differ only as far as the evidence exceeds this many standard errors.
+_HETEROGENEITY_ERRORS = 2.0
+# A signal this many standard errors below zero says nothing about any coefficient.
+_VOID_STRENGTH = -1.96
+
 
 class CorrectedScore:
-    """N = b'a − tr S_ba and D = b'b − tr S_bb, and what follows from them."""
+    """N = b'a − κ tr S_ba and D = b'b − κ tr S_bb, and what follows from them."""
 
-    def __init__(self, form: ReducedForm) -> None:
-        self.form, self.noise = form, form.noise()
-        self.m = m = form.n_generated
-        outcomes = range(m + 1)
-        traces = np.array([[np.trace(self.noise[j, k]) for k in outcomes] for j in outcomes])
-        self.corrected = form.gram - traces
+    def __init__(self, form: ReducedForm, variances: Array | None = None) -> None:
+        self.form, self.m = form, form.n_generated
+        self.corrected = form.gram - form.surplus * form.traces
         self.numerator, self.jacobian = self.corrected[1:, 0], self.corrected[1:, 1:]
-        self.variance_blocks = self._variance_blocks()
+        self.variances = form.variances() if variances is None else variances
+        self.variances[..., : self.m, : self.m] += form.squared_noise()
         self.eigenvalues, self.directions = generalised_eigenvectors(
             self.jacobian, form.gram[1:, 1:]
         )
 
-    def _variance_blocks(self) -> Array:
-        """V[j, k], with Var (f, controls' noise) = Σ c_j c_k V[j, k] at c = (1, −θ)."""
-        form, m, k = self.form, self.m, self.form.n_instruments
-        extra = len(form.reported)
-        mix = np.zeros((k + extra, m + extra))
-        mix[:k, :m], mix[k:, m:] = form.coordinates[:, 1:], np.eye(extra)
-        out = np.empty((m + 1, m + 1, m + extra, m + extra))
-        for i, j in product(range(m + 1), repeat=2):
-            out[i, j] = mix.T @ form.blocks.full(i, j) @ mix
-        noise = [self.noise[u + 1, i] for i in range(m + 1) for u in range(m)]
-        for rows in row_chunks(k, k):  # every pair's trace, as one product
-            left = np.array([block[rows].ravel() for block in noise])
-            right = np.array([block[:, rows].T.ravel() for block in noise])
-            out[..., :m, :m] += (left @ right.T).reshape(m + 1, m, m + 1, m).swapaxes(1, 2)
-        return out
+    @cached_property
+    def strengths(self) -> Array:
+        """D over its standard error as θ grows, in each of the `directions`."""
+        blocks = self.variances[1:, 1:, : self.m, : self.m]
+        spreads = [u @ (blocks @ u @ u) @ u for u in self.directions.T]
+        return self.eigenvalues / np.sqrt(np.maximum(spreads, 1e-300))
 
-    def _along(self, direction: Array) -> tuple[float, float]:
-        """b'S_bb b and tr S_bb², for one combination of the generated columns."""
-        spread = self.form.blocks.combine(np.r_[0.0, direction])
-        signal = self.form.coordinates[:, 1:] @ direction
-        return signal @ spread @ signal, _trace(spread, spread)
-
-    def strength(self) -> float:
-        """D over its standard error as θ grows, in the weakest direction."""
-        blocks, out = self.variance_blocks[1:, 1:, : self.m, : self.m], np.inf
-        for value, u in zip(self.eigenvalues, self.directions.T, strict=True):
-            variance = u @ (blocks @ u @ u) @ u
-            out = min(out, value / np.sqrt(max(variance, 1e-300)))
-        return float(out)
-
+    @cached_property
     def estimate(self) -> Array:
         """The root, pulled towards 2SLS as D nears zero, because N / D has no finite mean."""
-        coordinates = []
+        coordinates, form = [], self.form
         for value, u in zip(self.eigenvalues, self.directions.T, strict=True):
-            linear, quadratic = self._along(u)
+            spread, b = form.blocks.combine(np.r_[0.0, u]), form.coordinates[:, 1:] @ u
+            linear, quadratic = b @ spread @ b, trace_of_product(spread, spread)
             pull = max(4 * linear - 2 * quadratic, 2 * quadratic, 1e-300)
-            signal, plug_in = max(value, 0), u @ self.form.gram[1:, 0]
+            signal, plug_in = max(value, 0), u @ form.gram[1:, 0]
             coordinates.append((u @ self.numerator * signal + pull * plug_in) / (signal**2 + pull))
         return self.directions @ coordinates
 
     def root(self) -> Array:
         return self.directions @ (self.directions.T @ self.numerator / self.eigenvalues)
 
-    def inversion(self) -> ScoreInversion:
-        form, mapping = self.form, self.form.error_map(self.jacobian)
-        reported = [*range(self.m), *(self.m + j for j in form.reported)]
-        centre = form.with_controls(self.root())[reported]
-        return ScoreInversion(centre, mapping @ self.variance_blocks @ mapping.T)
+    def inversion(self) -> tuple[Array, Array]:
+        """The root with the reported controls, and its covariance as in `ScoreInversion`."""
+        form, variances = self.form, self.variances.copy()
+        variances[0, 0, : self.m, : self.m] += self._heterogeneity()
+        mapping = form.error_map(self.jacobian, len(variances[0, 0]))
+        return form.reported_at(self.root()), mapping @ variances @ mapping.T
 
-    def overidentification(self) -> tuple[float, float, float]:
-        """A χ² statistic, its degrees of freedom and its p-value.
-
-        The statistic is the corrected e'e at the root, with e = a − bθ, scaled to match a χ²'s
-        mean and variance. With few instruments and equal variances it is Sargan's.
-        """
-        form, m = self.form, self.m
-        contrast = np.r_[1.0, -(self.root() if self.eigenvalues[0] > 0 else self.estimate())]
-        spread = form.blocks.combine(contrast)
-        gap = form.coordinates @ contrast
-        unit = form.coordinates[:, 1:] @ self.directions  # orthonormal, and spans b
-        mixed = spread @ unit
-        inner = unit.T @ mixed
-        mean = np.trace(spread) - np.trace(inner)
-        square = _trace(spread, spread) - 2 * np.sum(mixed**2) + np.sum(inner**2)
-        # Estimating θ lowers e'e by tr D⁻¹V. Capped, as it explodes when D is near zero.
-        variance = np.einsum("i,j,ijuv->uv", contrast, contrast, self.variance_blocks[..., :m, :m])
-        lost = np.diag(self.directions.T @ variance @ self.directions)
-        restored = np.sum(lost / np.maximum(self.eigenvalues, 0.25)) - np.trace(inner)
-        if not (mean > 0 and square > 0):
-            return np.nan, np.nan, np.nan
-        statistic, df = max(gap @ gap + restored, 0) * mean / square, mean**2 / square
-        return float(statistic), float(df), float(special.chdtrc(df, statistic))
+    def _heterogeneity(self) -> Array:
+        """What is added to Var f if effects differ, so that e = a − bθ has a mean of its own."""
+        form, out, contrast = self.form, np.zeros(self.m), np.r_[1.0, -self.estimate]
+        if not form.surplus:
+            return np.diag(out)
+        e, s_ee = form.coordinates @ contrast, form.blocks.combine(contrast)
+        for j, u in enumerate(self.directions.T):
+            b, along = form.coordinates[:, 1:] @ u, np.r_[0.0, u]
+            s_bb, s_eb = form.blocks.combine(along), form.blocks.combine(contrast, along)
+            usual = trace_of_product(s_bb, s_ee)
+            excess = e @ s_bb @ e - usual + 2 * (b @ s_eb @ e - trace_of_product(s_eb, s_eb))
+            share = trace_of_product(s_ee, s_ee) / max(np.trace(s_ee) ** 2, 1e-300)
+            noise = 2 * share * usual**2
+            if excess > 0:
+                out[j] = max(excess - _HETEROGENEITY_ERRORS**2 * noise / excess, 0)
+        back = np.linalg.inv(self.directions)
+        return back.T @ np.diag(out) @ back
 
 
-def robust_f(signal: Array, spread: Array) -> float:
-    """b'S_bb⁻¹b / k, or NaN when there are too few clusters to invert S_bb."""
-    try:
-        factor = np.linalg.cholesky(spread)
-    except np.linalg.LinAlgError:
-        return np.nan
-    if (np.diag(factor) ** 2 < 1e-9 * np.diag(spread)).any():
-        return np.nan
-    return float(np.mean(linalg.solve_triangular(factor, signal, lower=True) ** 2))
+def own_strengths(inversion: ScoreInversion, weakest: float) -> Array:
+    """Each parameter's, given the first stage's signed strength in its `weakest` direction."""
+    own = inversion.strengths
+    if weakest < _VOID_STRENGTH:
+        return np.full(len(own), -np.inf)
+    return np.where((weakest < 0) & (own <= -_VOID_STRENGTH), -own, own)
 
 
-def _trace(left: Array, right: Array) -> float:
+def trace_of_product(left: Array, right: Array) -> float:
     return float(np.einsum("ij,ji", left, right))

@@ -48,9 +48,13 @@ def debias_by_labels(stages: Stages) -> Solution:
     sums = problem.dependence.draw(terms, settings.n_draws, stream(settings.seed, Stream.LABELLED))
     debiased = true.full.copy()
     debiased[problem.reported] += weight @ (everywhere.estimate - labelled.estimate)
-    errors, df = ((base + weight @ gap) @ np.vstack(sums)).T, true.problem.degrees_of_freedom()
+    errors, df = ((base + weight @ gap) @ np.vstack(sums)).T, true.problem.freedom().df
     estimates = replace(
-        plain.estimates, debiased=debiased[problem.reported], debiased_errors=errors, df=df
+        plain.estimates,
+        debiased=debiased[problem.reported],
+        debiased_errors=errors,
+        df=df,
+        overlap=None,
     )
     findings = plain.findings | monte_carlo_errors(estimates, 0 * errors)
     return replace(

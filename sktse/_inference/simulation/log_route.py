@@ -33,5 +33,5 @@ def infer_in_logs(stages: Stages, debias: str, stacked: Callable[[Problem], Term
     return Solution(
         estimates=estimates, findings={"n_invalid_draws": n_failed, **found}, debias=debias,
         method="normal in log theta: stacked sandwich, simulated mean",
-        plug_in=estimates.plug_in, debiased=estimates.debiased,
+        plug_in=estimates.plug_in, debiased=estimates.debiased, reported=[0],
     )  # fmt: skip

@@ -41,20 +41,28 @@ class Simulator:
         """Simulate at θ̂, correct it, and simulate again at θ*, together with `extra`."""
         problem, sampler, reported = self.problem, self.first.sampler, self.problem.reported
         at_estimate = self._simulate(problem.params, ())
-        corrected = problem.params - self._locate(at_estimate.shifts, debias)
-        shifts, errors = self._reported(at_estimate.shifts), self._reported(at_estimate.errors)
+        own_bias = problem.curvature_bias()
+        corrected = problem.params - self._locate(at_estimate.shifts, debias) - own_bias
+        shifts, errors = (
+            self._reported(at_estimate.shifts),
+            self._reported(at_estimate.errors + own_bias[:, None]),
+        )
         if debias == "mean":
             check_dominance(shifts, errors)
         at_corrected = self._simulate(corrected, extra)
         centred = at_corrected.errors - self._locate(at_corrected.shifts, debias)[:, None]
 
         plug_in, debiased = problem.to_user(problem.params), problem.to_user(corrected)
+        freedom, debiased_errors = problem.freedom(), self._reported(centred)
+        if (floor := problem.least_variances()) is not None:
+            own = self._reported(at_corrected.errors - at_corrected.shifts).var(axis=0)
+            debiased_errors *= np.sqrt(1 + np.maximum(floor - own, 0) / debiased_errors.var(axis=0))
         joint = not (problem.is_model_implied or sampler.assumes_independence)
         estimates = Estimates(
             [problem.names[j] for j in reported], has_intercept=problem.has_intercept,
             n_rows=problem.n_rows, plug_in=plug_in[reported], debiased=debiased[reported],
-            errors=errors, debiased_errors=self._reported(centred),
-            df=np.minimum(problem.degrees_of_freedom(), max_df),
+            errors=errors, debiased_errors=debiased_errors,
+            df=np.minimum(freedom.df, max_df), overlap=np.maximum(freedom.overlap, 0.5 / max_df),
             joint_pairs=sampler.is_paired and joint,
         )  # fmt: skip
         n_failed = max(at_estimate.n_failed, at_corrected.n_failed)
@@ -63,7 +71,7 @@ class Simulator:
         solution = Solution(
             estimates=estimates, findings={"n_invalid_draws": n_failed, **found}, debias=debias,
             method=_PAPERS_METHOD if problem.is_model_implied else sampler.description,
-            plug_in=plug_in, debiased=debiased, problem=problem,
+            plug_in=plug_in, debiased=debiased, problem=problem, reported=reported,
         )  # fmt: skip
         return solution, at_corrected
 
@@ -131,6 +139,7 @@ class Simulator:
 
     @cached_property
     def _own_pull(self) -> Array | None:
-        if self.first.own_pull is None or self.problem.is_model_implied:
+        independent = self.problem.is_model_implied or self.first.sampler.assumes_independence
+        if self.first.own_pull is None or independent:
             return None
         return self.first.own_pull(self.problem.nets_controls)[self.second]

@@ -1,5 +1,7 @@
 """How much of any first stage's variation is signal, measured from its draws."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._columns import Sample
@@ -7,14 +9,21 @@ from ..._dependence import Term
 from ..._first_stage import Draws, Projection, sum_over_rows
 from ..._numerics import Array, Settings, generalised_eigenvectors, sandwich
 from ..._second_stage import Problem
-from ..linear_iv.root import robust_f
+from ..linear_iv.iv_tests import f_statistics
+from ..linear_iv.reduced_form import Blocks
 
 _N_DRAWS = 100
 
 
+class Strength(NamedTuple):
+    strengths: Array
+    directions: Array  # the combinations of the columns that they belong to
+    noise_share: float
+
+
 def simulated_strength(
     problem: Problem, draws: Draws, paired: bool, settings: Settings
-) -> tuple[float, float] | None:
+) -> Strength | None:
     """Linear IV's strength for any stages, and the share of the variation that is noise."""
     data, layout = problem.data, problem.data.layout
     if not layout.varying or (controls := problem.controls()) is None:
@@ -43,7 +52,7 @@ def simulated_strength(
     sums = sum_over_rows(moments, draws, fixed.shape, settings, chosen=chosen)
     sums = sums[:, (np.abs(sums) < 1e100).all(axis=0)]
     if not sums.size:
-        return 0.0, 1.0
+        return Strength(np.zeros(1), np.eye(1), 1.0)
     linear, noise = sums[: 2 * m * m].reshape(2, m, m, -1)
     absorbed = sums[2 * m * m :].reshape(m, fixed.shape[1], sums.shape[1])
     noise = noise - np.einsum("jps,kps->jks", absorbed, [controls.solve(a) for a in absorbed])
@@ -53,16 +62,20 @@ def simulated_strength(
     for share, u in zip(shares, directions.T, strict=True):
         variance = np.mean((u @ (u @ linear)) ** 2) + np.var(u @ (u @ noise)) / 2
         strengths.append((1 - share) / np.sqrt(max(variance, 1e-300)))
-    return float(min(strengths)), float(shares.max())
+    return Strength(np.array(strengths), directions, float(shares.max()))
 
 
-def first_stage_f(projection: Projection | None, sample: Sample) -> Array | None:
-    """The robust F statistic of the excluded instruments, on the labelled rows."""
+def first_stage_f(projection: Projection | None, sample: Sample) -> dict[str, Array]:
+    """The F statistics of the excluded instruments, on the labelled rows."""
     if projection is None or projection.n_controls == projection.solver.rank:
-        return None
+        return {}
     solver, dependence = projection.solver, sample.dependence.take(sample.first)
     readout = solver.readout(projection.n_controls)
     terms = [Term(solver.matrix, solver.weights * column) for column in projection.residuals.T]
-    spreads = (sandwich(readout, dependence.cross(term, term)) for term in terms)
-    signals = (readout @ solver.sums(sample.generated[sample.first])).T
-    return np.array([robust_f(*pair) for pair in zip(signals, spreads, strict=True)])
+    signals, columns = readout @ solver.sums(sample.generated[sample.first]), range(len(terms))
+    lower = {
+        (j, k): sandwich(readout, dependence.cross(terms[j], terms[k]))
+        for j in columns
+        for k in columns[: j + 1]
+    }
+    return f_statistics(signals, Blocks(lower, len(readout)))

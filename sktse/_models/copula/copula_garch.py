@@ -1,5 +1,6 @@
 """A Clayton copula on AR(1)-GARCH(1,1) margins."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -86,7 +87,8 @@ class CopulaGarch(StagedEstimator, BaseEstimator):
         check_integer("n_draws", self.n_draws, 2, MAX_DRAWS)
         check_choice("debias", self.debias, ("median", "mean"))
         check_level("confidence_level", self.confidence_level)
-        dependence = read_dependence("HAC", self.hac_kernel, self.hac_bandwidth)
+        hac: Any = read_dependence("HAC", self.hac_kernel, self.hac_bandwidth)
+        dependence = replace(hac, fixed_b=False)  # its scores are not persistent
         table, margins = Table.of(X), Margins(self.limit_draws)
         remember_features(self, table)
         returns = dict(zip(table.names, _read_returns(table).T, strict=True))

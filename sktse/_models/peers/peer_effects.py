@@ -188,7 +188,8 @@ class PeerEffects(StagedEstimator, BaseEstimator):
 
         def plug_in(model: Results, method: str) -> list[float]:
             spread = model._estimates.errors[:, 0].std(ddof=1)
-            return [model.coef_[0], spread, *model.conf_int(method=method)[0]]
+            with collect_warnings():
+                return [model.coef_[0], spread, *model.conf_int(method=method)[0]]
 
         rows = {
             "OLS": self._least_squares(frame, design, outcome),

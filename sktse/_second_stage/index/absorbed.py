@@ -10,8 +10,9 @@ from ..._columns import Sample
 from ..._glm import IndexModel
 from ..._warnings import DataWarning, SecondStageWarning, warn
 
-# A binary model's bias from its fixed effects is about one part in the rows that each has.
-_MIN_ROWS_A_LEVEL = 20
+# A binary model's bias from its fixed effects is about one part in the rows that each has, and
+# about the square of that once it is corrected.
+_MIN_ROWS_A_LEVEL, _MIN_IF_CORRECTED = 20, 10
 
 
 def without_uninformative_levels(sample: Sample, model: IndexModel | None) -> Sample:
@@ -34,10 +35,11 @@ def without_uninformative_levels(sample: Sample, model: IndexModel | None) -> Sa
             DataWarning,
         )
     n_levels = sum(len(np.unique(level[second])) for level in codes)
-    if model.family.is_binary and count < _MIN_ROWS_A_LEVEL * n_levels:
+    needed_rows = _MIN_IF_CORRECTED if sample.dependence.uses_leverage else _MIN_ROWS_A_LEVEL
+    if model.family.is_binary and count < needed_rows * n_levels:
         warn(
             f"The {model.family.name} has {count / n_levels:.1f} rows for each level of {names}. "
-            "With so few, its coefficients have a bias that is not corrected, and the interval "
+            "With so few, its coefficients keep a bias, and the interval "
             "may not cover. Use coarser effects, or a linear second stage.",
             SecondStageWarning,
         )

@@ -1,11 +1,13 @@
 """Linear models and GLMs as the second stage."""
 
+import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ..._checks import check_size, listing
-from ..._dependence import Term
+from ..._dependence import Freedom, RowWeights, Term
 from ..._first_stage import Draws, TileSums, sum_over_rows
 from ..._glm import IndexModel, Likelihood, separation_error
 from ..._numerics import Array, Matrix, Settings, solve, whitener
@@ -14,11 +16,12 @@ from ..._warnings import SecondStageWarning, warn
 from ..problem import Problem, StageData
 from .poisson_pairs import poisson_pair_changes
 
-# With fewer fixed columns their effect on the bias is left out, as in the paper: it is O(p / n).
+# The paper leaves the fixed columns' effect on the bias out. Its setting does so up to this many.
 _MANY_CONTROLS = 10
 # A column with less than this share of its sum of squares left is rounding error.
 _NEGLIGIBLE = 1e-18
 _OVERDISPERSED = 1.6
+_FEW_EVENTS = 3  # beyond one for each coefficient
 
 
 def not_identified(generated: list[str], detail: str) -> ValueError:
@@ -52,7 +55,7 @@ class IndexProblem(Problem):
         self.reported = layout.reported(kept)
         self.has_intercept = layout.intercept in self.reported
         self.dropped_columns = [self.names[j] for j in layout.shown if not kept[j]]
-        self.nets_controls = self.solver.rank > _MANY_CONTROLS and self._m > 0 and factors is None
+        self.nets_controls = self.solver.rank > 0 and self._m > 0 and factors is None
         self._penalty = None
         if model.is_penalised:
             slopes = self.to_user(np.eye(self.matrix.shape[1]))[layout.shown]
@@ -93,9 +96,49 @@ class IndexProblem(Problem):
     def score_term(self, params: Array) -> Term:
         return self.likelihood.score_term(params, self.dependence)
 
-    def degrees_of_freedom(self) -> Array:
-        weights = self.likelihood.information(self.params)
-        return self.dependence.degrees_of_freedom(self.matrix, weights, self.readout())
+    @cached_property
+    def _working(self) -> tuple[Solver, Array]:
+        return self.likelihood.working_fit(self.params)
+
+    def freedom(self) -> Freedom:
+        solver, residuals = self._working
+        # From the working fit's own columns to the estimates.
+        readout = self.to_user(solver.to_design(solver.solve(np.eye(solver.rank))))[self.reported]
+        weights = self.data.weights
+        return self.dependence.freedom(
+            RowWeights(
+                solver=solver, readout=readout, residuals=residuals[:, 0], sample_weights=weights
+            )
+        )
+
+    def curvature_bias(self) -> Array:
+        """Cox and Snell's, for a GLM."""
+        if self.is_linear or self._penalty is not None or not self.dependence.uses_leverage:
+            return super().curvature_bias()
+        (solver, residuals), index = self._working, self.likelihood.index(self.params)
+        spread = (
+            self.data.weights if self.family.is_binary else solver.weights * residuals[:, 0] ** 2
+        )
+        variance = solver.leverage / solver.weights * np.average(spread, weights=solver.leverage)
+        drift = -0.5 * self.family.bend(index) * variance
+        return solver.to_design(solver.coefficients(drift[:, None]))[:, 0]
+
+    def least_variances(self) -> Array | None:
+        """A binary y has the variance that its mean implies. With few events, residuals miss it."""
+        if not (self.family.is_binary and self.dependence.uses_leverage):
+            return None
+        weights, readout = self.data.weights * self._working[0].weights, self.readout()
+        return np.sum(readout @ self.matrix.cross(self.matrix, weights) * readout, axis=1)
+
+    def check_information(self) -> None:
+        y = self.data.y
+        events = int(min((y != 0).sum(), (y != 1).sum() if self.family.is_binary else np.inf))
+        if not self.is_linear and events < _FEW_EVENTS + len(self.reported):
+            warn(
+                f"y has only {events} event(s) for {len(self.reported)} coefficients. With so few, "
+                "no interval from a normal approximation can be trusted.",
+                SecondStageWarning,
+            )
 
     def outcome(self, params: Array) -> Array:
         """The y at which the draws' scores are taken."""
@@ -153,16 +196,22 @@ class IndexProblem(Problem):
             errors = [(column - centre[rows, j, None]) * weights[rows] for j, column in columns]
             return np.concatenate([fixed.tdot(error, rows) for error in errors])
 
-        sums = sum_over_rows(absorbed, draws, (self.n_rows, len(params)), settings)
+        if layout.sign and (linear := draws.linear()) is not None:
+            cross = layout.sign * fixed.cross(linear[0], weights[:, 0])
+            sums = np.vstack([cross @ moves for moves in np.split(linear[1], self._m)])
+        else:
+            sums = sum_over_rows(absorbed, draws, (self.n_rows, len(params)), settings)
         out, gram = np.zeros_like(scores), fixed.cross(fixed, weights[:, 0])
         for j, part in enumerate(np.split(sums, self._m)):
             out[j] = np.einsum("ps,ps->s", solve(gram, part), scores[self._m :])
         return out
 
-    def model_implied(self) -> Problem:
-        if self.is_linear or not self.data.layout.is_prediction:
-            return self
-        return _ModelImplied(self)
+    def in_papers_setting(self, independent: bool) -> Problem:
+        if independent and self.data.layout.is_prediction and not self.is_linear:
+            return _ModelImplied(self)
+        out = copy.copy(self)
+        out.nets_controls &= self.solver.rank > _MANY_CONTROLS
+        return out
 
 
 class _ModelImplied(IndexProblem):

@@ -1,0 +1,158 @@
+"""The reduced form when y and the generated columns are seen in the same rows."""
+
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from ..._columns import Sample
+from ..._dependence import Freedom, RowWeights, Term
+from ..._first_stage import Projection
+from ..._numerics import Array, Matrix, sandwich
+from ..._solvers import LEVERAGE_ONE
+from .reduced_form import Blocks, ReducedForm
+
+
+class SameRows(ReducedForm):
+    """It also works row by row, with the score f(θ) = d'A(y − θd).
+
+    A is the projection on the instruments net of the controls, less κ times a matrix with the
+    same diagonal, so that a row's own noise drops out however its variance moves with leverage.
+    """
+
+    def __init__(self, projection: Projection, sample: Sample, reported: list[int]) -> None:
+        self.solver = solver = projection.solver
+        self.reported = reported
+        self.dependence, self._sample_weights = sample.dependence, sample.weights
+        self.controls = controls = solver.leading(p := projection.n_controls)
+        outcomes = np.column_stack([sample.y, sample.generated])
+        sums, self.readout = solver.sums(outcomes), solver.readout(p, reported)
+        self.coordinates = self.readout[: solver.rank - p] @ sums
+        coefficients = controls.solve(sums[:p])
+        self.on_controls = controls.to_design(coefficients)[: len(projection.controls.names)]
+        self.net = outcomes - controls.matrix.dot(coefficients)
+        self.residuals = outcomes - solver.matrix.dot(solver.solve(sums))
+        adjusted = self.dependence.adjust(self.residuals[:, :1], solver), projection.residuals
+        self.adjusted = np.hstack(adjusted)
+
+        self.terms = [Term(solver.matrix, solver.weights * column) for column in self.adjusted.T]
+        by_factor = self.dependence.draws_by_factor(self.terms)
+        self._joint = self.dependence.joint(self.terms) if by_factor else None
+        pairs = [(j, k) for j in range(len(self.terms)) for k in range(j + 1)]
+        lower = {pair: sandwich(self.readout, self._meat(*pair)) for pair in pairs}
+        self.blocks = Blocks(lower, self.n_instruments)
+
+    def _meat(self, j: int, k: int) -> Array:
+        if self._joint is None:
+            return self.dependence.cross(self.terms[j], self.terms[k])
+        size = self.solver.rank
+        return self._joint[j * size : (j + 1) * size, k * size : (k + 1) * size]
+
+    @cached_property
+    def feedback(self) -> Blocks | None:
+        k, residuals = self.n_instruments, [term.residual for term in self.terms]
+        found = self.dependence.feedback(self.solver, self.readout[:k], residuals, self.gram)
+        return found and Blocks({(0, 0): self.blocks[0, 0], (1, 0): found[0], (1, 1): found[1]}, k)
+
+    @property
+    def noise(self) -> Blocks:
+        return self.feedback or self.blocks
+
+    @cached_property
+    def _own_weights(self) -> Array:
+        """Λ: a row's leverage on the instruments, over the share of it that its residual keeps."""
+        leverage = self.solver.leverage
+        own = np.maximum(leverage - self.controls.leverage, 0)
+        return np.divide(own, 1 - leverage, out=0 * own, where=leverage < LEVERAGE_ONE)[:, None]
+
+    @property
+    def traces(self) -> Array:
+        if not self.dependence.leaves_rows_out:
+            return super().traces
+        out = self.net.T @ (self.residuals * self._own_weights * self.solver.weights[:, None])
+        return (out + out.T) / 2
+
+    @cached_property
+    def instruments(self) -> Array:
+        """A Y: for each outcome, its fit on the instruments without a row's own noise."""
+        out = self.net - self.residuals
+        if self.surplus and self.dependence.leaves_rows_out:
+            own = self.solver.residuals(self._own_weights * self.net)
+            own += self.controls.residuals(self._own_weights * self.residuals)
+            out -= self.surplus / 2 * own
+        return out
+
+    @cached_property
+    def null_share(self) -> float:
+        scale = np.sqrt(self.solver.weights * self._row_weights(self.readout).variances)
+        return self.dependence.null_share((self.net - self.residuals)[:, 1:] * scale[:, None])
+
+    def scores(self, instruments: Array) -> list[Term]:
+        """For each outcome, the rows of `instruments`' sum with its errors."""
+        errors, share = self.adjusted, self.null_share
+        if share:
+            errors = (1 - share) * errors + share * self.dependence.adjust(self.net, self.controls)
+        return [Term(Matrix.of(instruments), self.solver.weights * column) for column in errors.T]
+
+    @cached_property
+    def null_terms(self) -> list[Term]:
+        """Where rows depend on each other, no leverage restores what the instruments' fit took."""
+        if self.dependence.counts_rows or not self.null_share:
+            return self.terms
+        return [Term(self.solver.matrix, term.residual) for term in self.scores(self.net)]
+
+    @cached_property
+    def null_blocks(self) -> Blocks:
+        if (terms := self.null_terms) is self.terms:
+            return self.blocks
+        meats = {(j, k): self.dependence.cross(terms[j], terms[k]) for j, k in self.blocks.lower}
+        lower = {pair: sandwich(self.readout, meat) for pair, meat in meats.items()}
+        return Blocks(lower, self.n_instruments)
+
+    def variances(self, instruments: Array | None = None, extra: Term | None = None) -> Array:
+        """`extra` is the rows of more estimates' errors, which do not depend on θ and come last."""
+        m, k, cross = self.n_generated, self.n_instruments, self.dependence.cross
+        scores = self.scores(self.instruments[:, 1:] if instruments is None else instruments)
+        own = [Term(self.controls.matrix, term.residual) for term in self.null_terms]
+        readout, end = self.readout[k:, : self.controls.rank], m + len(self.reported)
+        out = np.zeros((m + 1, m + 1, *[end + (extra.width if extra else 0)] * 2))
+        among = self.dependence.joint(scores).reshape(m + 1, m, m + 1, m)
+        out[..., :m, :m] = among.swapaxes(1, 2)
+        for i, j in product(range(m + 1), repeat=2):
+            out[i, j, m:end, m:end] = self.null_blocks.full(i, j)[k:, k:]
+            if self.reported:
+                out[i, j, m:end, :m] = readout @ cross(own[i], scores[j])
+                out[j, i, :m, m:end] = out[i, j, m:end, :m].T
+        if extra is None:
+            return out
+        for j in range(m + 1):
+            row = np.hstack([cross(extra, scores[j]), cross(extra, own[j]) @ readout.T])
+            out[0, j, end:, :end], out[j, 0, :end, end:] = row, row.T
+        out[0, 0, end:, end:] = cross(extra, extra)
+        return out
+
+    def draw(self, n_draws: int, rng: np.random.Generator) -> list[Array]:
+        """Draws of each outcome's error in its readout: the first of each antithetic pair."""
+        sums = self.dependence.draw_half(self.terms, n_draws, rng, self._joint)
+        return [self.readout @ total for total in sums]
+
+    @property
+    def on_rows(self) -> Array:
+        """The readout of each reported plug-in estimate's error, from the sums of the errors."""
+        k = self.n_instruments
+        scores = np.vstack([self.coordinates[:, 1:].T @ self.readout[:k], self.readout[k:]])
+        return self.error_map(self.gram[1:, 1:]) @ scores
+
+    def freedom(self, inverted: bool) -> Freedom:
+        """An inverted test whose residuals allow for influential rows needs no t for them."""
+        found = self.dependence.freedom(self._row_weights(self.on_rows))
+        if not (inverted and self.dependence.counts_rows):
+            return found
+        is_control = np.arange(len(found.df)) >= self.n_generated
+        return Freedom(np.where(is_control, found.df, np.inf), found.overlap * is_control)
+
+    def _row_weights(self, readout: Array) -> RowWeights:
+        residuals, weights = self.residuals @ np.r_[1.0, -self.plug_in], self._sample_weights
+        return RowWeights(
+            solver=self.solver, readout=readout, residuals=residuals, sample_weights=weights
+        )
