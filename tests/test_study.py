@@ -91,11 +91,13 @@ def test_other_files_are_left_alone(tmp_path):
     assert path.read_text() == "mine"
 
 
-def test_a_stored_checkpoint_of_format_1_opens_and_resumes(tmp_path):
-    path = shutil.copy(Path(__file__).with_name("stored") / "study-format-1.jsonl", tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_opens_and_resumes(tmp_path, version):
+    stored_file = Path(__file__).with_name("stored") / f"study-format-{version}.jsonl"
+    path = shutil.copy(stored_file, tmp_path)
     stored = load_study(path).to_frame()
     assert len(stored) == 2 * 3
-    with pytest.raises(ValueError, match="design argument"):
+    with pytest.raises(ValueError, match="design"):
         run_study(partial(make_design_a, n_samples=900), MODEL, 3, checkpoint=path)
     resumed = run_study(DESIGN, MODEL, 3, checkpoint=path).to_frame()
     pd.testing.assert_frame_equal(resumed[:6], stored)
