@@ -65,7 +65,7 @@ class SameRows(ReducedForm):
         own = np.maximum(leverage - self.controls.leverage, 0)
         return np.divide(own, 1 - leverage, out=0 * own, where=leverage < LEVERAGE_ONE)[:, None]
 
-    @property
+    @cached_property
     def traces(self) -> Array:
         if not self.dependence.leaves_rows_out:
             return super().traces
@@ -83,23 +83,28 @@ class SameRows(ReducedForm):
         return out
 
     @cached_property
-    def null_share(self) -> float:
+    def _null_share(self) -> float:
         scale = np.sqrt(self.solver.weights * self._row_weights(self.readout).variances)
         return self.dependence.null_share((self.net - self.residuals)[:, 1:] * scale[:, None])
 
-    def scores(self, instruments: Array) -> list[Term]:
-        """For each outcome, the rows of `instruments`' sum with its errors."""
-        errors, share = self.adjusted, self.null_share
+    @cached_property
+    def _null_errors(self) -> list[Array]:
+        """Each outcome's weighted errors, taken as far under the null as the dependence asks."""
+        errors, share = self.adjusted, self._null_share
         if share:
             errors = (1 - share) * errors + share * self.dependence.adjust(self.net, self.controls)
-        return [Term(Matrix.of(instruments), self.solver.weights * column) for column in errors.T]
+        return [self.solver.weights * column for column in errors.T]
+
+    def scores(self, instruments: Array) -> list[Term]:
+        """For each outcome, the rows of `instruments`' sum with its errors."""
+        return [Term(Matrix.of(instruments), errors) for errors in self._null_errors]
 
     @cached_property
     def null_terms(self) -> list[Term]:
         """Where rows depend on each other, no leverage restores what the instruments' fit took."""
-        if self.dependence.counts_rows or not self.null_share:
+        if self.dependence.counts_rows or not self._null_share:
             return self.terms
-        return [Term(self.solver.matrix, term.residual) for term in self.scores(self.net)]
+        return [Term(self.solver.matrix, errors) for errors in self._null_errors]
 
     @cached_property
     def null_blocks(self) -> Blocks:
