@@ -30,7 +30,7 @@ def root_iv(y, d, instruments, controls, clusters=None, critical=None):
     instrument = q @ b
     numerator, jacobian = a @ b - kappa * np.sum(of_a * of_b), b @ b - kappa * np.trace(s_bb)
     if clusters is None:
-        null_share = max(1 - min(3 / n, 0.05) * (b @ b) ** 2 / np.sum(instrument**4), 0)
+        null_share = max(1 - min(3 / n, 0.015) * (b @ b) ** 2 / np.sum(instrument**4), 0)
         errors = (1 - null_share) * errors + null_share * adjusted(off_controls)
         own = off_all * (np.diag(projection) / np.diag(off_all))
         instrument = (

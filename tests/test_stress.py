@@ -28,6 +28,10 @@ def test_a_hard_design_covers_or_warns(design, count):
     check(design, count)
 
 
+def test_a_small_sample_with_unequal_variances_covers():
+    check(applied_designs.sixty_countries, 300)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("design", applied_designs.DESIGNS)
 def test_an_applied_design_covers_or_warns(design):

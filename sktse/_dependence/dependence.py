@@ -17,8 +17,8 @@ from .term import Term
 _FACTOR_LIMIT = 2000
 # A numerical leverage is kept below this, as rounding can take it past one.
 MAX_LEVERAGE = 0.99
-# Σ q⁴ of a normal instrument is 3 / n. Under 60 rows, even that is too much to ignore.
-_ORDINARY_CONCENTRATION = 0.05
+# Σ q⁴ of a normal instrument is 3 / n. Past this it costs half a point of coverage, whatever n.
+_ORDINARY_CONCENTRATION = 0.015
 
 
 @dataclass(frozen=True)
