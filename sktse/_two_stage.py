@@ -194,6 +194,7 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         ]
         dependence = read_dependence(self.cov_type, self.hac_kernel, self.hac_bandwidth, *clusters)
         model = Model(first_stage, plug_in, second_stage, dependence)
+        model = replace(model, has_instruments=self.debias != "labelled")
 
         sample = settle_rows(table, roles, y, sample_weight, model=model, missing=self.missing)
         settings = Settings(self.n_draws, root_seed(self.random_state), self.n_jobs, self.verbose)

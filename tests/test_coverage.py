@@ -11,7 +11,7 @@ from helpers import assert_covers
 from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression, Ridge
 from sklearn.tree import DecisionTreeRegressor
 
-from sktse import CopulaGarch, PeerEffects, Posterior, SimulatedTwoStage
+from sktse import CopulaGarch, CrossFit, PeerEffects, Posterior, SimulatedTwoStage
 from sktse.datasets import (
     make_design_b,
     make_design_d,
@@ -55,11 +55,6 @@ def test_the_root_covers_where_the_papers_setting_must_not(study):
         (designs.two_endogenous, {"generated": ["d1", "d2"], "controls": "w"}),
         (designs.weak, {}),
         (make_latent_probability, {}),
-        (designs.many_controls, {"first_stage": Ridge(), "generated": "d", "instruments": "z"}),
-        (
-            partial(designs.many_controls, n_controls=20, slope=1.0, binary=True),
-            {"first_stage": LogisticRegression(), "generated": "d", "instruments": "z"},
-        ),
         (partial(designs.nonlinear, outcome="latent"), {"first_stage": Lasso(0.1)}),
         (
             partial(designs.nonlinear, outcome="endogenous"),
@@ -69,6 +64,16 @@ def test_the_root_covers_where_the_papers_setting_must_not(study):
 )
 def test_linear_defaults(study, design, settings):
     assert_covers(study(design, SimulatedTwoStage(n_draws=50, **settings)), low=0.93, high=0.96)
+
+
+@pytest.mark.parametrize(
+    ("learner", "options"),
+    [(Ridge(), {}), (LogisticRegression(), {"n_controls": 20, "slope": 1.0, "binary": True})],
+)
+def test_a_learners_fit_to_many_linear_controls_is_no_signal(study, learner, options):
+    stage = CrossFit(learner, controls="linear")
+    model = SimulatedTwoStage(stage, n_draws=50, generated="d", instruments="z")
+    assert_covers(study(partial(designs.many_controls, **options), model, 50), low=0.93, high=0.96)
 
 
 def test_ignoring_clusters_must_not_cover(study):

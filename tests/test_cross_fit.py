@@ -52,7 +52,7 @@ def test_it_is_iv_on_the_out_of_fold_prediction():
         net = d[train] - LinearRegression().fit(controls, d[train]).predict(controls)
         instrument[test] = Lasso(0.2).fit(features.iloc[train], net).predict(features.iloc[test])
     theirs = IV2SLS(y, X[["w0", "w1"]].assign(const=1), d, instrument).fit()
-    fit = model(CrossFit(Lasso(0.2), KFold(4))).fit(X, y)
+    fit = model(CrossFit(Lasso(0.2), KFold(4), controls="linear")).fit(X, y)
     assert_allclose(fit.coef_, theirs.params[fit.coef_names_])
     assert_allclose(fit.stderr_, theirs.std_errors[fit.coef_names_], rtol=0.04)
     assert fit.first_stage_.calibration_[0] > 1.1
@@ -121,7 +121,7 @@ def test_repeats_steady_the_estimate_and_count_the_splits(second_stage):
     tree = DecisionTreeRegressor(min_samples_leaf=3)
 
     def fits(n_repeats):
-        adapter = CrossFit(tree, 2, n_repeats=n_repeats)
+        adapter = CrossFit(tree, 2, n_repeats=n_repeats, controls="linear")
         return [
             model(adapter, second_stage, random_state=s, n_draws=20).fit(X, y) for s in range(30)
         ]
@@ -151,7 +151,7 @@ def test_classifiers_and_frozen_learners():
     other, _ = iv_data(seed=1)
     trained = LogisticRegression().fit(other.drop(columns="d0"), other["d0"] > 0)
     as_instrument = X[["d0", "w0", "w1"]].assign(z=trained.predict_proba(features)[:, 1])
-    frozen = model(FrozenEstimator(trained)).fit(X, y)
+    frozen = model(CrossFit(FrozenEstimator(trained), controls="linear")).fit(X, y)
     assert_same_fit(frozen, model().fit(as_instrument, y))
     crossed = model(LogisticRegression()).fit(X, y)
     assert abs(crossed.coef_[0] - frozen.coef_[0]) < 0.5 * frozen.stderr_[0]
@@ -159,13 +159,13 @@ def test_classifiers_and_frozen_learners():
 
 def test_a_learner_that_finds_nothing_is_not_mistaken_for_signal():
     with pytest.raises(ValueError, match="not identified for 'd0'"):
-        model(DummyRegressor()).fit(*iv_data())
+        model(DummyRegressor(), controls=[]).fit(*iv_data())
 
 
 def test_a_backward_learner_gives_no_bounded_interval():
     X, y = iv_data()
     with pytest.warns(WeakIdentificationWarning):
-        fit = model(Spy()).fit(X.assign(z0=-X["z0"]), y)
+        fit = model(Spy(), controls=[]).fit(X.assign(z0=-X["z0"]), y)
     assert fit.confidence_set()["d0"] == [(-np.inf, np.inf)]
 
 

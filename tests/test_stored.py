@@ -59,6 +59,8 @@ def test_a_stored_model_reports_what_it_did(sample, name):
 @pytest.mark.parametrize("name", CASES)
 def test_a_refit_gives_the_recorded_results(name, state):
     model, results = pickle.loads(RELEASE_0_1[name][state]), RELEASE_0_1[name]["results"]
+    if name.startswith("cross-fit") and not isinstance(model.first_stage, sktse.CrossFit):
+        model.first_stage = sktse.CrossFit(model.first_stage, controls="linear")
     found = stored_cases.fit_and_report(model, *CASES[name][1:])
     assert set(results) <= set(found)
     kept = set(results) - set(CORRECTED) if name.startswith(SAME_INFERENCE) else PLUG_IN

@@ -97,6 +97,22 @@ class Encoder:
             out &= table.positions(column, self.levels[column][0]) >= 0
         return out
 
+    @property
+    def is_learned(self) -> Array:
+        return np.zeros(len(self.names), dtype=bool)
+
+    def with_learned(self, table: Table, values: Array) -> "Encoder":
+        """With more columns, which like absorbed effects are not reported, for these rows alone."""
+        names = [f"the controls' learned effect {j}" for j in range(values.shape[1])]
+        fields: dict[str, Any] = vars(self) | {
+            "names": [*self.names[: self.n_leading], *names, *self.names[self.n_leading :]],
+            "n_leading": self.n_leading + len(names),
+        }
+        return _WithLearned(**fields, plain=self, rows=table.source_rows, values=values)
+
+    def without_learned(self) -> "Encoder":
+        return self
+
     def _indicators(self, table: Table, column: int) -> Any:
         known, skip = self.levels[column]
         codes, levels = table.categories(column)
@@ -111,6 +127,26 @@ class Encoder:
         hit = mapped >= skip
         parts = (np.ones(hit.sum()), mapped[hit] - skip, np.r_[0, np.cumsum(hit)])
         return sparse.csr_array(parts, shape=(table.n_rows, len(known) - skip))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _WithLearned(Encoder):
+    plain: Encoder
+    rows: Array  # of the source, in order
+    values: Array
+
+    @property
+    def is_learned(self) -> Array:
+        return np.isin(range(len(self.names)), range(self.plain.n_leading, self.n_leading))
+
+    def without_learned(self) -> Encoder:
+        return self.plain
+
+    def transform(self, table: Table) -> Matrix:
+        matrix = self.plain.transform(table)
+        leads = np.arange(matrix.shape[1]) < self.plain.n_leading
+        values = self.values[np.searchsorted(self.rows, table.source_rows)]
+        return Matrix.of(matrix.select(leads), values, matrix.select(~leads))
 
 
 def _checked_levels(table: Table, column: int) -> pd.Index:

@@ -1,6 +1,8 @@
 """The `FirstStage` contract, and the built-in first stages."""
 
 from .bare_estimators import as_first_stage, cross_fitted
+from .controls.false_signal import check_controls
+from .controls.shapes import NonlinearTerms
 from .draws.own_pull import unit_influence
 from .draws.parametric import IndependentSampler, IndexPredictor, InfluenceSampler, ParameterDraws
 from .draws.sampler import Draws, Linearised, Sampler, TileSums
@@ -15,4 +17,4 @@ from .regression.expansions import NeedsTarget
 from .regression.glm import GLMSandwich
 from .regression.ols import OLSSandwich
 from .regression.spline import SplineBasis
-from .stage_input import Projection, StageFit, StageInput
+from .stage_input import LearnedControls, Projection, StageFit, StageInput

@@ -133,6 +133,10 @@ class FirstStage(Stored, BaseEstimator):
     def _takes_nan(self) -> bool:
         return False
 
+    def _is_flexible(self) -> bool:
+        """Whether its prediction may follow a curve in the controls."""
+        return True
+
     def _needs_labels(self) -> bool:
         return True
 

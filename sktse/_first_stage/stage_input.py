@@ -8,8 +8,10 @@ import numpy as np
 
 from .._checks import listing
 from .._columns import Encoder, Sample
+from .._glm import Family
 from .._numerics import Array, Settings
 from .._solvers import Solver
+from .controls.shapes import NonlinearTerms
 from .draws.sampler import Sampler
 
 
@@ -19,14 +21,17 @@ class StageInput(Sample):
 
     settings: Settings
     has_intercept: bool = True  # whether the second stage has one
+    family: Family | None = None  # the second stage's, if it can take learned controls
 
     @classmethod
-    def of(cls, sample: Sample, settings: Settings, has_intercept: bool) -> Self:
+    def of(
+        cls, sample: Sample, settings: Settings, has_intercept: bool, family: Family | None = None
+    ) -> Self:
         columns = sample.roles.first_stage
         own = replace(
             sample, table=sample.table.select(columns), roles=sample.roles.within(columns)
         )
-        return cls(**vars(own), settings=settings, has_intercept=has_intercept)
+        return cls(**vars(own), settings=settings, has_intercept=has_intercept, family=family)
 
     @property
     def features(self) -> list[int]:
@@ -65,6 +70,18 @@ class Projection:
     controls: Encoder
     n_controls: int  # columns of the solver
     residuals: Array  # corrected for leverage
+    # The share of each cross-fitted instrument that is made of the other rows' noise.
+    noise: Array | float = 0.0
+
+
+@dataclass(frozen=True)
+class LearnedControls:
+    """The controls' nonlinear effects, which the second stage must take as controls too."""
+
+    terms: NonlinearTerms
+    values: Array  # on the input's rows, and orthogonal to the controls in the second stage's
+    plain: Array  # the predictions that new rows would get, made without them
+    instrument_share: Array
 
 
 @dataclass(frozen=True)
@@ -82,3 +99,4 @@ class StageFit:
     split_predictions: Sequence[Array] = ()
     dropped_columns: Sequence[str] = ()
     calibration: float = 1.0  # the smallest slope of the truth on a cross-fitted prediction
+    learned: LearnedControls | None = None

@@ -21,6 +21,9 @@ class Diagnostics(Stored):
         The first stage's signal, net of the noise it fitted, over that estimate's standard error.
         It is valid with many instruments. A coefficient that hangs on the first stage has a
         bounded default interval only if this exceeds the critical value (1.96 at 95%).
+    instrument_share : ndarray of shape (n_generated,)
+        With learned controls: of what the first stage explains beyond a line in the controls, the
+        share that is due to the instruments. The rest is the controls' nonlinear effect.
     overid_statistic, overid_df, overid_pvalue : float
         For linear IV, a χ² test that the instruments agree, whether they are weak or many.
     endogeneity_statistic, endogeneity_pvalue : float
@@ -62,3 +65,4 @@ class Diagnostics(Stored):
     effective_f: Array | None = None
     endogeneity_statistic: float | None = None
     endogeneity_pvalue: float | None = None
+    instrument_share: Array | None = None

@@ -10,6 +10,7 @@ import numpy as np
 from .._first_stage import Projection
 from .._numerics import Stream, stream
 from .._warnings import collect_warnings
+from .learned_controls import as_projection
 from .linear_iv.as_instrument import calibrated, invert_as_instrument
 from .linear_iv.control_function import invert_control_function
 from .linear_iv.linear_route import (
@@ -31,6 +32,7 @@ def infer(stages: Stages, debias: str) -> Solution:
     if debias == "labelled":
         return _with_doubt(debias_by_labels(stages))
     solution = _with_doubt(_by_route(stages, debias))
+    solution = as_projection(stages, solution) if stages.first.learned else solution
     return _counting_splits(stages, solution) if stages.first.split_predictions else solution
 
 

@@ -187,6 +187,13 @@ class Matrix:
             out[rows] = np.einsum("ij,ij->i", self.dot(to_dense, rows), self.dense_rows(rows))
         return out + self._short_rows.quadratic(inner[np.ix_(self.sparse_at, self.sparse_at)])
 
+    def column_squares(self) -> Array:
+        out = np.zeros(self.shape[1])
+        out[self.dense_at] = np.square(self.dense_rows()).sum(axis=0)
+        if self._sparse is not None:
+            out[self.sparse_at] = self._sparse.power(2).sum(axis=0)
+        return out
+
     def lone_entries(self, rows: Array) -> tuple[Array, Array]:
         """The rows and columns of entries that are alone in a sparse column, among masked rows."""
         if self._sparse is None:

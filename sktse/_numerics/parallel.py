@@ -53,9 +53,8 @@ def root_seed(random_state: Any) -> int:
 class Stream(IntEnum):
     """The purposes of random numbers. Changing a value changes every seeded result."""
 
-    REPLICATION, LEARNER, FOLDS, RESAMPLE, FIRST_STAGE, DRAWS, INVERSION, LABELLED, SPLITS = range(
-        9
-    )
+    REPLICATION, LEARNER, FOLDS, RESAMPLE, FIRST_STAGE, DRAWS = range(6)
+    INVERSION, LABELLED, SPLITS, CONTROLS, DONORS = range(6, 11)
 
 
 def stream(seed: int, purpose: Stream, *key: int) -> np.random.Generator:

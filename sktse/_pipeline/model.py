@@ -1,13 +1,13 @@
 """The parts that a model is made of, and the first half of its fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._checks import check_width, describe
 from .._columns import Encoder, Sample, refuse_generated_as_y
 from .._dependence import Dependence
-from .._first_stage import FirstStage, StageFit, StageInput
+from .._first_stage import FirstStage, StageFit, StageInput, check_controls
 from .._inference import Stages
 from .._numerics import Matrix, Settings
 from .._plug_ins import Layout, PlugIn
@@ -28,6 +28,7 @@ class Model:
     plug_in: PlugIn
     second_stage: SecondStage
     dependence: Dependence
+    has_instruments: bool = True  # whether what they add to the controls identifies the model
 
     def fit_first_stage(self, sample: Sample, settings: Settings) -> Stages:
         """The first stage has the last word on the rows: it leaves out those it fits exactly."""
@@ -38,12 +39,21 @@ class Model:
         check_width("second stage", [*sample.generated_names, *exogenous.names])
         if intercept and not roles.absorb:
             self.first_stage._keep_intercept()
-        first = self.first_stage._fit_stage(StageInput.of(sample, settings, intercept))
+        layout = Layout.of(self.plug_in, exogenous, sample)
+        at_risk = self.has_instruments and bool(roles.controls)
+        family = index.family if index and at_risk and layout.sign and roles.instruments else None
+        first = self.first_stage._fit_stage(StageInput.of(sample, settings, intercept, family))
+        if first.learned:
+            exogenous = exogenous.with_learned(sample.table, first.learned.values)
+            layout = replace(layout, exogenous=exogenous)
         sample = sample if first.keep is None else sample.take(first.keep)
         _check_reproduced(self.first_stage, sample, first)
         if index is not None and not self.plug_in._has_offset():  # elsewhere y may be a stand-in
             refuse_generated_as_y(sample)
-        layout = Layout.of(self.plug_in, exogenous, sample)
+        at_risk &= bool(layout.sign) or self.plug_in._selects
+        if at_risk and not first.learned and self.first_stage._is_flexible():
+            is_iv = bool(family and family.is_linear and (sample.first & sample.second).all())
+            check_controls(sample, first.prediction, settings.seed, is_iv)
         return Stages(
             sample=sample, first=first, layout=layout, second=self.second_stage, settings=settings
         )

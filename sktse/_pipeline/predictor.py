@@ -1,7 +1,7 @@
 """Predictions of a fitted two-stage model."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,12 @@ from .._columns import (
     refuse_missing,
     weight_column,
 )
-from .._first_stage import FirstStage
-from .._numerics import Array
+from .._first_stage import FirstStage, LearnedControls, NonlinearTerms
+from .._inference import Stages, learned_effect
+from .._numerics import Array, Matrix
 from .._plug_ins import Layout
 from .._second_stage import SecondStage
+from .._solvers import least_squares
 from .._storage import record
 
 
@@ -36,13 +38,41 @@ class Predictor:
     index_levels: list[str] = field(default_factory=list)  # that have a role
     y_levels: pd.Index | None = None
     blanks_are_missing: bool = False
+    terms: NonlinearTerms | None = None  # of the controls, which `through_both_stages` adds
+    term_coefficients: Array | None = None
+
+    def for_new_rows(self, stages: Stages) -> Self:
+        """Learned controls exist in the fitted rows alone, so their terms stand in for them."""
+        sample, first, layout = stages.sample, stages.first, stages.layout
+        learned, rows, m = cast(LearnedControls, first.learned), sample.second, len(layout.varying)
+        table, is_learned = sample.table.take(rows), layout.exogenous.is_learned
+        gap = layout.sign * (first.prediction - learned.plain)[rows] @ self.plug_in[:m]
+        gap += learned_effect(stages, self.plug_in)
+        exogenous = layout.exogenous.without_learned()
+        design = Matrix.of(exogenous.transform(table), learned.terms.transform(self._own(table)))
+        solver = least_squares(design, sample.weights[rows])
+        on_lines, on_terms = np.split(
+            solver.to_design(solver.coefficients(gap[:, None]))[:, 0], [len(exogenous.names)]
+        )
+        plug_in, debiased = (
+            np.delete(params, m + np.flatnonzero(is_learned))
+            for params in (self.plug_in, self.debiased)
+        )
+        plug_in[m : m + len(on_lines)] += on_lines
+        return replace(
+            self, layout=replace(layout, exogenous=exogenous), plug_in=plug_in, debiased=debiased,
+            terms=learned.terms, term_coefficients=on_terms,
+        )  # fmt: skip
+
+    def _own(self, table: Table) -> Table:
+        return table.select(self.roles.first_stage)
 
     def first_stage_values(self, table: Table) -> Array:
         """The first stage's predictions, with NaN in incomplete rows."""
         rows = self._complete(table, self.first_stage._complete_columns(self.roles, self.missing))
         out = np.full((table.n_rows, len(self.layout.generated.names)), np.nan)
         if rows.any():
-            own = table.take(rows).select(self.roles.first_stage)
+            own = self._own(table.take(rows))
             own.check_finite(range(len(own.names)))
             out[rows] = self.first_stage._stage_model.predict(own)
         return out
@@ -55,7 +85,7 @@ class Predictor:
         # The first stage has refused new categories. These are ones that only it has seen.
         rows &= layout.exogenous.knows(table, roles.controls + roles.absorb)
         observed = layout.generated.dense(table.take(rows)) if generated else prediction[rows]
-        return self._mean(table, rows, self.plug_in, (prediction[rows], observed))
+        return self._mean(table, rows, self.plug_in, (prediction[rows], observed), curved=True)
 
     def structural(self, table: Table, debiased: bool = True) -> Array:
         """As if the first stage made no error; under selection, as if every row were selected."""
@@ -67,13 +97,26 @@ class Predictor:
         )
         return self._mean(table, rows, self.debiased if debiased else self.plug_in, (true, true))
 
-    def _mean(self, table: Table, rows: Array, params: Array, values: tuple[Array, Array]) -> Array:
+    def _mean(
+        self,
+        table: Table,
+        rows: Array,
+        params: Array,
+        values: tuple[Array, Array],
+        *,
+        curved: bool = False,
+    ) -> Array:
         """`values` are the generated columns in `rows`: predicted, then observed."""
         out, layout, table = np.full(table.n_rows, np.nan), self.layout, table.take(rows)
         if rows.any():
             regressors = layout.regressors(
                 table, values[0], layout.observed(table, values[1]), False
             )
+            if curved and self.terms is not None:
+                curve = self.terms.transform(self._own(table)).dot(
+                    cast(Array, self.term_coefficients)
+                )
+                regressors = regressors._replace(offset=curve)
             out[rows] = self.second_stage._stage_mean(layout, params, regressors)
         return out
 

@@ -57,12 +57,13 @@ class StagedEstimator(Results):
         )
         if (sample := stages.sample).y_levels is not None:
             self.second_stage_.classes_ = np.array(sample.y_levels.tolist())
-        self._predictor = Predictor(
+        predictor = Predictor(
             roles=sample.roles, first_stage=model.first_stage, layout=stages.layout,
             second_stage=second, plug_in=solution.plug_in, debiased=solution.debiased,
             missing=missing, index_levels=sample.table.names[self.n_features_in_ :],
             y_levels=sample.y_levels, blanks_are_missing=sample.table.blanks_are_missing,
         )  # fmt: skip
+        self._predictor = predictor.for_new_rows(stages) if stages.first.learned else predictor
 
     def _table(self, X: Any) -> Table:
         check_is_fitted(self, "coef_")

@@ -162,6 +162,12 @@ def _tests(found: Diagnostics) -> dict[str, str]:
         notes["Effective F"] = ", ".join(f"{f:.4g}" for f in found.effective_f)
     if found.strength is not None:
         notes["Strength"] = f"{found.strength:.3g} (under about 3 is weak)"
+    if found.instrument_share is not None:
+        shares = ", ".join(f"{share:.0%}" for share in found.instrument_share)
+        notes["Due to instruments"] = (
+            f"{shares} of the first stage's fit beyond a line in the controls. The rest is the "
+            "controls' nonlinear effect, and is taken out"
+        )
     if found.overid_pvalue is not None:
         notes["Over-identification"] = (
             f"chi2({found.overid_df:.3g}) = {found.overid_statistic:.4g}, "

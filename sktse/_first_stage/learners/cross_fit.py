@@ -5,25 +5,27 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import is_classifier
+from sklearn.base import BaseEstimator, is_classifier, is_regressor
 from sklearn.frozen import FrozenEstimator
 
 from ..._checks import check_integer
 from ..._columns import Table, take_rows
 from ..._numerics import Array, Matrix
-from ..._solvers import least_squares
 from ..._storage import record
+from ..controls.learned import Split, isolate
+from ..controls.leftovers import control_trainers
 from ..first_stage import RegressorStage
 from ..regression.design import Design
-from ..regression.projection import fit_projection
 from ..stage_input import StageFit, StageInput
+from .calibration import calibrate, calibrated_fit, isolated_fit
 from .feed import Feed
-from .fold_model import FoldData, FoldModel, fit_fold
-from .folds import assign_folds, hash_rows
+from .fold_model import FoldData, FoldModel
+from .folds import MAX_REPEATS, assign_folds, hash_rows
 from .learner import Learners, Trainer, check_learner
 from .nested import takes_nan
+from .recentring import Recentring
 
-_MAX_REPEATS = 1000
+_Fits = tuple[list[list[FoldModel]], list[Array], list[Split]]  # models and predictions, by split
 
 
 class CrossFit(RegressorStage):
@@ -37,6 +39,10 @@ class CrossFit(RegressorStage):
     A regressor learns the generated column net of its linear fit on the controls and absorbed
     effects; a classifier's prediction is made net of them within each fold.
 
+    A learner also finds the controls' nonlinear effect, which is no instrument. By default the
+    controls' effects on the prediction, on the generated column and on y are learned and taken out,
+    so that only what the instruments add identifies the coefficient.
+
     Parameters
     ----------
     estimator : scikit-learn regressor or classifier
@@ -49,6 +55,12 @@ class CrossFit(RegressorStage):
     n_repeats : int, default=1
         The number of random splits. Their predictions are averaged, and the interval counts the
         variance that the choice of splits leaves in the estimate.
+    controls : {"learned", "linear"} or scikit-learn regressor, default="learned"
+        "learned" finds nonlinear terms of the controls, and fits `estimator` to what they leave;
+        gradient boosting stands in for one that cannot learn from the controls alone. A regressor
+        is used in its place. "linear" takes the second stage to be linear in the controls, and
+        warns if their nonlinear effect is much of the signal. That is also what a second stage or
+        a plug-in of your own gets, and `plug_in="mills"`.
 
     Attributes
     ----------
@@ -60,54 +72,77 @@ class CrossFit(RegressorStage):
 
     _is_parametric = False
 
-    def __init__(self, estimator: Any, cv: Any = 5, *, n_repeats: int = 1) -> None:
+    def __init__(
+        self, estimator: Any, cv: Any = 5, *, n_repeats: int = 1, controls: Any = "learned"
+    ) -> None:
         self.estimator = estimator
         self.cv = cv
         self.n_repeats = n_repeats
+        self.controls = controls
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.controls = "linear"  # as it was, if it was stored without the parameter
+        super().__setstate__(state)
 
     def _learn_stage(self, inputs: StageInput) -> tuple[Any, StageFit]:
         check_learner(self.estimator)
-        check_integer("n_repeats", self.n_repeats, 1, _MAX_REPEATS)
+        check_integer("n_repeats", self.n_repeats, 1, MAX_REPEATS)
+        named, is_frozen = self._controls_learner(), isinstance(self.estimator, FrozenEstimator)
+        family = None if named is None and self.controls == "linear" else inputs.family
         design, trainer = Design.of(inputs), Trainer(self.estimator, inputs)
-        if is_frozen := isinstance(self.estimator, FrozenEstimator):
-            frozen = Learners([self.estimator])
-            splits, predictions = [[FoldModel(frozen, np.zeros(1))]], [frozen.means(trainer.raw)]
-            if predictions[0].shape != inputs.generated.shape:
-                raise ValueError(
-                    "The frozen first stage must predict one value a generated column."
-                )
-        else:
-            folds = assign_folds(self.cv, self.n_repeats, inputs, is_classifier(self.estimator))
-            controls = design.transform(inputs.table)
-            splits, predictions = self._cross_fit(inputs, trainer, controls, folds)
-
-        names = [f"the learner's prediction of {name}" for name in inputs.generated_names]
-        extra = dict(zip(names, np.mean(predictions, axis=0).T, strict=False))
-        coefficients, fitted = fit_projection(design, inputs, extra)
-        self.calibration_ = np.diag(coefficients[-len(names) :])
-        self.estimators_ = [m for split in splits for fold in split for m in fold.learners.fitted]
-        rows = slice(None) if fitted.keep is None else fitted.keep
-        each = [_calibrate(design, inputs, p)[rows] for p in predictions if len(predictions) > 1]
-        if not is_frozen:
-            fitted = replace(fitted, calibration=self.calibration_.min(), folds=folds[0][rows])
-        model = _CrossFitted(design, coefficients, trainer.feed, splits)
-        return model, replace(fitted, split_predictions=each)
-
-    def _cross_fit(
-        self, inputs: StageInput, trainer: Trainer, controls: Matrix, splits: list[Array]
-    ) -> tuple[list[list[FoldModel]], list[Array]]:
-        tasks = [(split, r, k) for r, split in enumerate(splits) for k in range(split.max() + 1)]
-        netted = controls if inputs.roles.controls or inputs.roles.absorb else None
-        work = partial(
-            fit_fold, trainer, netted, FoldData(inputs.generated, inputs.first, inputs.weights)
+        roles, instruments = inputs.roles, trainer.feed.made_from(inputs.roles.instruments)
+        recentring = Recentring(
+            trainer,
+            design.transform(inputs.table) if roles.controls or roles.absorb else None,
+            instruments if family and not instruments.all() else None,
         )
-        models: list[list[FoldModel]] = [[] for _ in splits]
-        predictions = [np.empty(inputs.generated.shape) for _ in splits]
-        results = inputs.settings.map(work, tasks, "Cross-fitting")
-        for (split, r, k), (fold, values) in zip(tasks, results, strict=True):
-            models[r].append(fold)
-            predictions[r][split == k] = values
-        return models, predictions
+        stratify = is_classifier(self.estimator) and not is_frozen
+        folds = (
+            assign_folds(self.cv, self.n_repeats, inputs, stratify)
+            if family or not is_frozen
+            else []
+        )
+        models, predictions, splits = (self._frozen if is_frozen else _cross_fit)(
+            inputs, recentring, folds
+        )
+        self.estimators_ = [m for split in models for fold in split for m in fold.learners.fitted]
+
+        if family is None:
+            coefficients, fitted = calibrated_fit(design, inputs, predictions)
+        else:
+            coefficients, plain = calibrate(design, inputs, np.mean(predictions, axis=0))
+            strata = inputs.generated[inputs.first, 0] * stratify
+            noise = np.zeros(1) if is_frozen else recentring.noise(inputs, strata)
+            trainers = partial(control_trainers, named, self.estimator, inputs)
+            parts = isolate(inputs, family, splits, trainers=trainers, noise=noise)
+            fitted = isolated_fit(design, inputs, parts, plain)
+        self.calibration_ = np.diag(coefficients[-len(inputs.generated_names) :])
+        slope = 1.0 if is_frozen else self.calibration_.min()
+        if family:  # the instruments' part decides whether there is a signal
+            slope = fitted.calibration if fitted.calibration < 0 else max(slope, 1e-9)
+        own = None if is_frozen else folds[0][slice(None) if fitted.keep is None else fitted.keep]
+        model = _CrossFitted(design, coefficients, trainer.feed, models)
+        return model, replace(fitted, calibration=slope, folds=own)
+
+    def _controls_learner(self) -> Any:
+        """The one that `controls` names, if any."""
+        if isinstance(self.controls, str) and self.controls in ("learned", "linear"):
+            return None
+        if not (isinstance(self.controls, BaseEstimator) and is_regressor(self.controls)):
+            raise ValueError(
+                "controls must be 'learned', 'linear' or a scikit-learn regressor; got "
+                f"{self.controls!r}. The control columns are named in SimulatedTwoStage."
+            )
+        return self.controls
+
+    def _frozen(self, inputs: StageInput, recentring: Recentring, folds: list[Array]) -> _Fits:
+        learners = Learners([self.estimator])
+        prediction = learners.means(recentring.trainer.raw)
+        if prediction.shape != inputs.generated.shape:
+            raise ValueError("The frozen first stage must predict one value a generated column.")
+        rest = recentring.rest(learners, np.arange(len(prediction))) + 0 * prediction
+        splits = [Split(split, prediction - rest, rest) for split in folds]
+        return [[FoldModel(learners, np.zeros(1))]], [prediction], splits
 
     def _takes_nan(self) -> bool:
         return takes_nan(self.estimator)
@@ -132,7 +167,13 @@ class _CrossFitted:
         return Matrix.of(controls, total / len(self.splits)).dot(self.coefficients)
 
 
-def _calibrate(design: Design, inputs: StageInput, prediction: Array) -> Array:
-    matrix, labelled = design.transform(inputs.table, prediction), inputs.first
-    solver = least_squares(matrix.take(labelled), inputs.weights[labelled])
-    return matrix.dot(solver.to_design(solver.coefficients(inputs.generated[labelled])))
+def _cross_fit(inputs: StageInput, recentring: Recentring, folds: list[Array]) -> _Fits:
+    data = FoldData(inputs.generated, inputs.first, inputs.weights)
+    tasks = [(data, (split, r, k)) for r, split in enumerate(folds) for k in range(split.max() + 1)]
+    models: list[list[FoldModel]] = [[] for _ in folds]
+    out = np.empty((3, len(folds), *inputs.generated.shape))
+    results = inputs.settings.map(recentring.fit, tasks, "Cross-fitting")
+    for (_, (split, r, k)), (fold, values) in zip(tasks, results, strict=True):
+        models[r].append(fold)
+        out[:, r, split == k] = values
+    return models, list(out[0]), list(map(Split, folds, out[1], out[2]))

@@ -65,6 +65,13 @@ class Feed:
         added = self.indicators.transform(table).toarray()
         return pd.concat([X, pd.DataFrame(added, X.index, self.indicators.names)], axis=1)
 
+    def made_from(self, columns: list[int]) -> Array:
+        """Which of the columns that it gives come from these columns of the table."""
+        levels = {} if self.indicators is None else self.indicators.levels
+        sources = [j for j in self.columns if j not in levels]
+        sources += [j for j, (known, skip) in levels.items() for _ in known[skip:]]
+        return np.isin(sources, columns)
+
     def _adapted(self, estimator: Any, inputs: StageInput, labels: list[int]) -> Self:
         """Tags do not say who reads categories, and integer ones pass for numbers: so try."""
         rows = np.flatnonzero(inputs.first)

@@ -13,6 +13,8 @@ from ..._checks import check_integer
 from ..._numerics import Array, Stream, stream
 from ..stage_input import StageInput
 
+MAX_REPEATS = 1000
+
 
 def assign_folds(cv: Any, n_repeats: int, inputs: StageInput, stratify: bool) -> list[Array]:
     """For each split, the fold of every row. An unlabelled row follows its cluster, or chance."""

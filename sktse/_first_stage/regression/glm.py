@@ -136,6 +136,9 @@ class GLMSandwich(RegressorStage):
         )
         return FittedIndex(design, coefficients, family), fitted
 
+    def _is_flexible(self) -> bool:
+        return self.transformer is not None
+
     def _takes_nan(self) -> bool:
         return removes_nan(self.transformer)
 

@@ -42,5 +42,8 @@ class OLSSandwich(RegressorStage):
     def _least_squares_design(self, inputs: StageInput) -> Design:
         return Design.of(inputs, self.fit_intercept).expanded(inputs, self.transformer)
 
+    def _is_flexible(self) -> bool:
+        return self.transformer is not None
+
     def _takes_nan(self) -> bool:
         return removes_nan(self.transformer)

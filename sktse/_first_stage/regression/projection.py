@@ -13,9 +13,15 @@ from .design import Design, check_support, unsupported_rows
 
 
 def fit_projection(
-    design: Design, inputs: StageInput, extra: dict[str, Array] | None = None
+    design: Design,
+    inputs: StageInput,
+    extra: dict[str, Array] | None = None,
+    noise: Array | float = 0.0,
 ) -> tuple[Array, StageFit]:
-    """Regress the generated columns on a design and `extra` columns; return their coefficients."""
+    """Regress the generated columns on a design and `extra` columns; return their coefficients.
+
+    `noise` is as in `Projection`. A row's error is then both in its own score and in the others'.
+    """
     extra = extra or {}
     names = [*design.names, *extra]
     if not inputs.is_alone:
@@ -51,7 +57,10 @@ def fit_projection(
         dependence.check_signal(solver, n_controls, prediction[labelled])
     adjusted = dependence.adjust(residuals, solver)
 
-    scores = [Term(solver.matrix, solver.weights * r).scatter(labelled) for r in adjusted.T]
+    scores = [
+        Term(solver.matrix, solver.weights * r).scatter(labelled)
+        for r in (adjusted * np.sqrt(1 + noise)).T
+    ]
     parts = [(term, solver.solve) for term in scores]
     predictor = IndexPredictor(everywhere.take(inputs.second))
     return coefficients, StageFit(
@@ -59,7 +68,7 @@ def fit_projection(
         InfluenceSampler(predictor, params.T.ravel(), parts, inputs.dependence),
         keep=None if keep.all() else keep,
         own_pull=lambda net: least_squares_pull(solver, n_controls * net, residuals, inputs),
-        projection=Projection(solver, design.controls, n_controls, adjusted),
+        projection=Projection(solver, design.controls, n_controls, adjusted, noise=noise),
         dropped_columns=dropped,
     )
 

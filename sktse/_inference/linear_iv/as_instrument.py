@@ -27,7 +27,8 @@ def calibrated(stages: Stages, instruments: Array) -> Projection:
     )
     n_controls = int(solver.kept[: len(exogenous.names)].sum())
     residuals = sample.dependence.adjust(solver.residuals(sample.generated), solver)
-    return Projection(solver, exogenous, n_controls, residuals)
+    noise = stages.first.projection.noise if stages.first.projection else 0.0
+    return Projection(solver, exogenous, n_controls, residuals, noise=noise)
 
 
 def invert_as_instrument(stages: Stages, plain: Solution) -> Solution:

@@ -22,7 +22,7 @@ class SameRows(ReducedForm):
 
     def __init__(self, projection: Projection, sample: Sample, reported: list[int]) -> None:
         self.solver = solver = projection.solver
-        self.reported = reported
+        self.reported, self._fold_noise = reported, projection.noise
         self.dependence, self._sample_weights = sample.dependence, sample.weights
         self.controls = controls = solver.leading(p := projection.n_controls)
         outcomes = np.column_stack([sample.y, sample.generated])
@@ -128,12 +128,15 @@ class SameRows(ReducedForm):
             if self.reported:
                 out[i, j, m:end, :m] = readout @ cross(own[i], scores[j])
                 out[j, i, :m, m:end] = out[i, j, m:end, :m].T
-        if extra is None:
-            return out
-        for j in range(m + 1):
-            row = np.hstack([cross(extra, scores[j]), cross(extra, own[j]) @ readout.T])
-            out[0, j, end:, :end], out[j, 0, :end, end:] = row, row.T
-        out[0, 0, end:, end:] = cross(extra, extra)
+        if extra is not None:
+            for j in range(m + 1):
+                row = np.hstack([cross(extra, scores[j]), cross(extra, own[j]) @ readout.T])
+                out[0, j, end:, :end], out[j, 0, :end, end:] = row, row.T
+            out[0, 0, end:, end:] = cross(extra, extra)
+        # Two folds each hold the other's noise, so what moves with that noise counts again.
+        for u, share in enumerate(self._fold_noise * np.ones(m)):
+            moves = out[u + 1, :, u, u].copy()
+            out[:, :, u, u] += share * np.outer(moves, moves) / max(moves[u + 1], 1e-300)
         return out
 
     def draw(self, n_draws: int, rng: np.random.Generator) -> list[Array]:

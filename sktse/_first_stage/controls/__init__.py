@@ -1,0 +1,1 @@
+"""The controls' nonlinear effects, which a flexible first stage would take for signal."""
