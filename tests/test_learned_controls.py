@@ -55,6 +55,30 @@ def test_errors_match_their_standard_errors(design, count):
     assert not results[:, 4].any()
 
 
+@pytest.mark.parametrize("count", [3, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("design", designs.SPREAD)
+def test_an_effect_that_no_single_term_shows(design, count):
+    cases = (benchmark.sample(design, seed) for seed in range(count))
+    results = np.array([benchmark.measure(one, TREE, seed) for seed, one in enumerate(cases)])
+    assert abs(np.mean(results[:, 0] / results[:, 1])) < 0.5 + 3 / count**0.5
+
+
+def test_it_says_when_the_rows_are_too_few_for_the_controls():
+    rng, cell = np.random.default_rng(0), np.arange(600) % 200
+    effect, (v, u) = 2 * rng.normal(size=200)[cell], shocks(rng, 600, 0.5)
+    z = effect + rng.normal(size=600)
+    w, d = pd.DataFrame(np.c_[divmod(cell, 10)], dtype="category"), z + v
+    with pytest.warns(FirstStageWarning, match="too intricate"):
+        fit(build(d + 3 * effect + u, d, z, w))
+
+
+def test_chance_is_no_curve_in_the_controls():
+    for rng in map(np.random.default_rng, range(25)):
+        z, w, (v, u) = rng.normal(size=600), rng.normal(size=(600, 2)), shocks(rng, 600, 0.5)
+        d = z + 0.4 * w[:, 0] ** 2 + v
+        assert_right(fit(build(d + 0.4 * w[:, 0] ** 2 + u, d, z, w), SplineBasis(), n_draws=2))
+
+
 def test_a_useless_instrument_gives_an_unbounded_interval():
     cases = (benchmark.sample(designs.DESIGNS[1], seed, strength=0) for seed in range(10))
     assert sum(np.isinf(benchmark.measure(one, TREE, 0)[3]) for one in cases) >= 8

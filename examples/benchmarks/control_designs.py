@@ -1,29 +1,17 @@
 """Designs whose controls act nonlinearly. Each takes a generator, and returns a `Case`."""
 
 import numpy as np
+import pandas as pd
 from hard_designs import build, shocks
+from lightgbm import LGBMClassifier, LGBMRegressor
 from scipy import special
-from sklearn.ensemble import (
-    HistGradientBoostingClassifier,
-    HistGradientBoostingRegressor,
-    RandomForestClassifier,
-    RandomForestRegressor,
-)
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 
-BOOSTING = {
-    "max_iter": 60,
-    "learning_rate": 0.12,
-    "max_leaf_nodes": 8,
-    "min_samples_leaf": 15,
-    "max_bins": 63,
-}
-FOREST = {"n_estimators": 20, "min_samples_leaf": 5, "max_features": 0.5}
+BOOSTING = {"n_estimators": 50, "learning_rate": 0.12, "num_leaves": 8, "n_jobs": 1, "verbose": -1}
+FOREST = {"n_estimators": 10, "min_samples_leaf": 5, "max_features": 0.5}
 LEARNERS = {  # a regressor, and its classifier
-    "boosting": (
-        HistGradientBoostingRegressor(**BOOSTING),
-        HistGradientBoostingClassifier(**BOOSTING),
-    ),
+    "boosting": (LGBMRegressor(**BOOSTING), LGBMClassifier(**BOOSTING)),
     "forest": (RandomForestRegressor(**FOREST), RandomForestClassifier(**FOREST)),
     "neighbours": (KNeighborsRegressor(15), KNeighborsClassifier(15)),
 }
@@ -68,6 +56,38 @@ def binary_treatment(rng, strength=1.0):
     return build(d + 1.5 * need + np.exp(w[:, 1] / 2) + u, d, z, w)
 
 
+def cells_of_two_categories(rng):
+    (v, u), cell = shocks(rng, 1000, 0.6), rng.integers(48, size=1000)
+    effect, w = (
+        np.sqrt(2) * np.sin(cell**2.0),
+        pd.DataFrame(np.c_[divmod(cell, 6)], dtype="category"),
+    )
+    z = 0.6 * effect + rng.normal(size=1000)
+    d = 0.7 * z + 0.5 * effect + v
+    return build(d + 0.6 * effect + u, d, z, w)
+
+
+def hot_spots_on_a_map(rng):
+    w, (v, u) = rng.uniform(size=(1000, 2)), shocks(rng, 1000, 0.6)
+    spots = np.random.default_rng(0).uniform(size=(15, 1, 2))
+    effect = 2 * np.exp(-((w - spots) ** 2).sum(axis=2) / 0.012).sum(axis=0) - 1
+    z = effect + rng.normal(size=1000)
+    d = 0.7 * z + 0.5 * effect + v
+    return build(d + effect + u, d, z, w)
+
+
+def a_curve_in_one_index(rng, curve=lambda s: (s**2 - 1) / 1.4):
+    w, (v, u) = rng.normal(size=(1000, 15)), shocks(rng, 1000, 0.6)
+    effect = curve(w.sum(axis=1) / 15**0.5)
+    z = 1.0 * (rng.uniform(size=1000) < special.expit(1.5 * effect))
+    d = 1.5 * z + 0.5 * effect + v
+    return build(d + effect + u, d, z, w)
+
+
+def a_ramp_in_one_index(rng):
+    return a_curve_in_one_index(rng, lambda s: 1.5 * np.tanh(2 * s))
+
+
 def linear_instrument(rng):
     return smooth(rng, effect=lambda z: 0.7 * z)
 
@@ -89,3 +109,5 @@ DESIGNS = [
     twenty_controls,
     binary_treatment,
 ]
+# No single term shows much of these.
+SPREAD = [cells_of_two_categories, hot_spots_on_a_map, a_curve_in_one_index, a_ramp_in_one_index]

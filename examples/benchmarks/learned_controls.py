@@ -9,6 +9,7 @@ import control_designs as designs
 import numpy as np
 from harness import Runner, cached
 from sklearn.base import clone
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.model_selection import KFold
 
 from sktse import CrossFit, DataWarning, TwoStageWarning
@@ -25,7 +26,7 @@ def stage(learner, X, **options):
 
 def measure(case, first_stage, seed):
     """Error, standard error, whether it covers, width, whether it warned, and seconds."""
-    model = clone(case.model).set_params(first_stage=first_stage, random_state=seed)
+    model = clone(case.model).set_params(first_stage=first_stage, n_draws=50, random_state=seed)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", TwoStageWarning)
@@ -61,9 +62,9 @@ def row(design, learner, results):
     }
 
 
-def coverage(run, chosen=designs.DESIGNS, **options):
+def coverage(run, chosen=designs.DESIGNS, learners=designs.LEARNERS, **options):
     for design in chosen:
-        for learner in designs.LEARNERS:
+        for learner in learners:
             name = " ".join([design.__name__, learner, *options])
             yield row(
                 design,
@@ -73,7 +74,12 @@ def coverage(run, chosen=designs.DESIGNS, **options):
 
 
 def useless(run):
-    return coverage(run, designs.DESIGNS[1:], strength=0.0)
+    yield from coverage(run, designs.DESIGNS[1:2], strength=0.0)
+    yield from coverage(run, designs.DESIGNS[2:3], ["neighbours"], strength=0.0)
+
+
+def spread(run):
+    return coverage(run, designs.SPREAD, ["neighbours"])
 
 
 def price(run):
@@ -95,11 +101,11 @@ def price(run):
         }
 
 
-def both_libraries(design, learner, seed):
+def both_libraries(design, learners, seed):
     """On one sample, with the same learner and folds."""
     import doubleml
 
-    case, (regressor, classifier) = sample(design, seed), designs.LEARNERS[learner]
+    case, (regressor, classifier) = sample(design, seed), learners
     regressor, classifier = (
         clone(one).set_params(
             **{"random_state": seed} if "random_state" in one.get_params() else {}
@@ -107,7 +113,14 @@ def both_libraries(design, learner, seed):
         for one in (regressor, classifier)
     )
     folds = list(KFold(5, shuffle=True, random_state=seed).split(case.X))
-    ours, start = measure(case, stage(learner, case.X, cv=folds), seed), time.process_time()
+    ours, start = (
+        measure(
+            case,
+            CrossFit(classifier if design is designs.binary_treatment else regressor, folds),
+            seed,
+        ),
+        time.process_time(),
+    )
     with warnings.catch_warnings(action="ignore"):
         data = doubleml.DoubleMLData(case.X.assign(y=case.y), "y", "d", case.model.controls, "z0")
         if design is designs.binary_treatment:
@@ -128,7 +141,7 @@ def peer(run):
         for learner in designs.LEARNERS:
             name, work = (
                 f"peer {design.__name__} {learner}",
-                partial(both_libraries, design, learner),
+                partial(both_libraries, design, designs.LEARNERS[learner]),
             )
             ours, theirs = cached(run, name, work, 500).transpose(1, 2, 0)
             yield {
@@ -137,9 +150,30 @@ def peer(run):
                 "Coverage": f"{ours[2].mean():.3f}",
                 "DoubleML's": f"{theirs[2].mean():.3f}",
                 "Width / theirs": f"{np.median(ours[3]) / np.median(theirs[3]):.2f}",
-                "Time / theirs": f"{np.median(ours[5] / theirs[5]):.2f}",
             }
 
 
+def speed(run):
+    """The median of seven samples."""
+    usual = {
+        "`HistGradientBoostingRegressor()`": HistGradientBoostingRegressor(),
+        "`RandomForestRegressor()`": RandomForestRegressor(),
+    }
+    for name, learner in (usual | {k: pair[0] for k, pair in designs.LEARNERS.items()}).items():
+        times = [
+            both_libraries(designs.linear_instrument, [learner] * 2, seed) for seed in range(7)
+        ]
+        ours, theirs = np.array(times)[:, :, -1].T
+        yield {
+            "Learner": name,
+            "Seconds": f"{np.median(ours):.2f}",
+            "DoubleML's": f"{np.median(theirs):.2f}",
+            "Ratio": f"{np.median(ours / theirs):.2f}",
+        }
+
+
 if __name__ == "__main__":
-    Runner(__doc__, {"coverage": coverage, "useless": useless, "price": price, "peer": peer}).main()
+    Runner(
+        __doc__,
+        {table.__name__: table for table in (coverage, useless, spread, price, peer, speed)},
+    ).main()

@@ -1,20 +1,18 @@
 """Coverage with machine-learned first stages, grid searches and labelled subsamples."""
 
-import time
-import warnings
 from functools import partial
 
 import designs
 import numpy as np
-from harness import Runner, brief, cached, describe
+from harness import Runner, brief, describe
 from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import Lasso, LogisticRegression, PoissonRegressor, Ridge
-from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import DecisionTreeRegressor
 
-from sktse import Bootstrap, CrossFit, FirstStage, SimulatedTwoStage, SplineBasis, first_stage_score
+from sktse import Bootstrap, FirstStage, SimulatedTwoStage, SplineBasis, first_stage_score
 from sktse.datasets import make_design_c
 
 LEARNERS = {
@@ -125,57 +123,7 @@ def labelled(run):
         for debias in ("auto", "labelled"):
             model = SimulatedTwoStage(controls="w", missing="by_stage", debias=debias)
             study = run(f"exclusion {label} {debias}", design, model, 1000, label)
-            warned = study.warnings.get("ExclusionWarning", 0) / study.n_replications
-            yield {
-                "Exclusion": label,
-                "`debias`": debias,
-                **describe(study),
-                "Warned": f"{warned:.1%}",
-            }
-
-
-def against_doubleml(seed):
-    """Both libraries on one sample, with the same forest and folds."""
-    import doubleml
-
-    data = designs.nonlinear(seed, "endogenous")
-    X, y = data["X"], data["y"]
-    forest = RandomForestRegressor(50, random_state=seed)
-    folds = list(KFold(5, shuffle=True, random_state=seed).split(X))
-    instruments = ["z1", "z2", "z3", "z4"]
-
-    start = time.perf_counter()
-    ours = SimulatedTwoStage(CrossFit(forest, folds), controls="z5", random_state=seed).fit(X, y)
-    middle = time.perf_counter()
-    frame = doubleml.DoubleMLData(X.assign(y=y), "y", "d", x_cols=["z5"], z_cols=instruments)
-    results = [(ours.debiased_coef_[0], *ours.conf_int_[0], middle - start)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        # The first selects among instruments, as CrossFit does; the second is its default model.
-        for build in (
-            lambda: doubleml.DoubleMLPLIV._partialZ(frame, forest, draw_sample_splitting=False),
-            lambda: doubleml.DoubleMLPLIV(
-                frame, forest, forest, forest, draw_sample_splitting=False
-            ),
-        ):
-            start = time.perf_counter()
-            theirs = build().set_sample_splitting(folds).fit()
-            results.append((theirs.coef[0], *theirs.confint().iloc[0], time.perf_counter() - start))
-    return results
-
-
-def peer(run):
-    results = cached(run, "doubleml", against_doubleml, 200).transpose(1, 2, 0)
-    labels = ("`CrossFit`", "DoubleML, learning d from the instruments", "DoubleML, its default")
-    for label, (estimate, low, high, seconds) in zip(labels, results, strict=True):
-        yield {
-            "Estimator": label,
-            "Bias": f"{estimate.mean() - 1:+.3f}",
-            "RMSE": f"{np.sqrt(np.mean((estimate - 1) ** 2)):.3f}",
-            "Coverage": f"{np.mean((low <= 1) & (high >= 1)):.3f}",
-            "Median width": f"{np.median(high - low):.3f}",
-            "Seconds": f"{np.median(seconds):.2f}",
-        }
+            yield {"Exclusion": label, "`debias`": debias, **describe(study)}
 
 
 if __name__ == "__main__":
@@ -185,6 +133,5 @@ if __name__ == "__main__":
         "controls": controls,
         "search": search,
         "labelled": labelled,
-        "peer": peer,
     }
     Runner(__doc__, tables).main()

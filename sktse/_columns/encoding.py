@@ -98,12 +98,24 @@ class Encoder:
         return out
 
     @property
+    def sources(self) -> Array:
+        """The table's column behind each of the design's, but for the intercept."""
+        widths = [
+            len(self.levels[j][0]) - self.levels[j][1] if j in self.levels else 1
+            for j in self.columns
+        ]
+        return np.repeat(np.array(self.columns, dtype=int), widths)
+
+    @property
     def is_learned(self) -> Array:
         return np.zeros(len(self.names), dtype=bool)
 
     def with_learned(self, table: Table, values: Array) -> "Encoder":
         """With more columns, which like absorbed effects are not reported, for these rows alone."""
-        names = [f"the controls' learned effect {j}" for j in range(values.shape[1])]
+        names = [
+            f"learned effect {j}, which CrossFit(controls='linear') omits"
+            for j in range(values.shape[1])
+        ]
         fields: dict[str, Any] = vars(self) | {
             "names": [*self.names[: self.n_leading], *names, *self.names[self.n_leading :]],
             "n_leading": self.n_leading + len(names),

@@ -6,9 +6,10 @@ from ..._columns import Encoder, Sample
 from ..._dependence import Term
 from ..._numerics import Array, Matrix, Stream, stream
 from ..._warnings import FirstStageWarning, warn
+from .finding import find_terms
 from .learned import Projector
-from .search import find_terms
 
+_CHANCE = 6.0  # the χ² of a term that was chosen for nothing but noise
 _LARGE_SHARE, _CRITICAL = 0.25, 3.3  # a two-sided test at 0.1%
 
 
@@ -35,6 +36,9 @@ def check_controls(sample: Sample, prediction: Array, seed: int, is_linear_iv: b
         errors = y - target @ np.linalg.solve(whole, signal.T @ (y * sample.weights[:, None]))
         contrast = false - signal @ np.linalg.solve(whole.T, part.T)
         doubts |= np.abs(_statistics(sample, contrast, errors + 0 * contrast)) > _CRITICAL
+    # Chance alone lets some terms fit a little of any signal.
+    fitted = sample.weights @ false**2 / _spreads(sample, false * (signal - false))
+    doubts &= fitted**2 > _CHANCE * (len(terms.products) + 2)
     for j in np.flatnonzero(doubts):
         warn(
             f"Nonlinear functions of the controls give {np.clip(shares[j], 0, 1):.0%} of the first "
@@ -48,6 +52,9 @@ def check_controls(sample: Sample, prediction: Array, seed: int, is_linear_iv: b
 
 def _statistics(sample: Sample, left: Array, right: Array) -> Array:
     """The z statistic of the product of each pair of columns."""
-    term = Term(Matrix.of(left * right), sample.weights)
-    variances = np.diag(sample.dependence.cross(term, term))
-    return sample.weights @ (left * right) / np.sqrt(np.maximum(variances, 1e-300))
+    return sample.weights @ (left * right) / _spreads(sample, left * right)
+
+
+def _spreads(sample: Sample, rows: Array) -> Array:
+    term = Term(Matrix.of(rows), sample.weights)
+    return np.sqrt(np.maximum(np.diag(sample.dependence.cross(term, term)), 1e-200))

@@ -9,15 +9,17 @@ from ..._columns import Encoder
 from ..._glm import Family
 from ..._numerics import Array, Matrix, Stream, stream, whitener
 from ..._solvers import least_squares
+from ..._warnings import FirstStageWarning, warn
 from ..learners.fold_model import FoldData
 from ..learners.learner import Trainer
 from ..stage_input import StageInput
+from .finding import find_terms
 from .leftovers import learn_leftovers
-from .search import find_terms
 from .shapes import NonlinearTerms
 from .stacking import instrument_lines, stacked
 
 _NEGLIGIBLE = 1e-10  # of a column's variance
+_MAX_LEVERAGE = 0.75
 _LOG_SHIFT = 0.5  # of y's mean
 
 
@@ -48,11 +50,18 @@ class Projector:
             return self.everywhere.residuals(values)
         return values - self.fitted(values, rows)
 
-    def fitted(self, values: Array, rows: Array) -> Array:
-        if rows.all():
-            return values - self.everywhere.residuals(values)
-        solver = least_squares(self.matrix.take(rows), self.weights[rows])
-        return self.matrix.dot(solver.to_design(solver.coefficients(values[rows])))
+    def fitted(self, values: Array, rows: Array, left_out: bool = False) -> Array:
+        """If `left_out`, a row's fit is without the row itself."""
+        solver = (
+            self.everywhere
+            if rows.all()
+            else least_squares(self.matrix.take(rows), self.weights[rows])
+        )
+        out = self.matrix.dot(solver.to_design(solver.coefficients(values[rows])))
+        if left_out:
+            leverage = np.minimum(solver.leverage, _MAX_LEVERAGE)[:, None]
+            out[rows] -= (values - out)[rows] * leverage / (1 - leverage)
+        return out
 
 
 def isolate(
@@ -75,6 +84,13 @@ def isolate(
     together = [(np.hstack([values for values, _ in targets]), every)] if same_rows else targets
     rng = stream(inputs.settings.seed, Stream.CONTROLS)
     terms = find_terms(inputs, together, rng, exogenous.shape[1] * same_rows)
+    if terms.is_cut:
+        warn(
+            "The controls' nonlinear effect on both the instruments and y is too intricate to "
+            "learn from so few rows, so the interval may not cover. If you know its form, add it "
+            "to the controls; otherwise use fewer or coarser controls.",
+            FirstStageWarning,
+        )
     shapes = terms.transform(table)
     flexible = Projector(Matrix.of(linear.matrix, shapes), inputs.weights)
 
@@ -106,7 +122,10 @@ def isolate(
     if family.is_linear and same_rows:
         columns = shapes.toarray()
     else:
-        columns = np.hstack([flexible.fitted(values, rows) for values, rows in targets])
+        fits = [flexible.fitted(values, rows) for values, rows in targets[:-1]]
+        columns = np.hstack(
+            [*fits, flexible.fitted(y, second, True) - linear.fitted(y, second, True)]
+        )
     columns = np.hstack([columns, *useful])
     columns = _free_part(linear.residuals(columns, second), columns)
     factor, free = whitener(columns[second].T @ columns[second] / second.sum())

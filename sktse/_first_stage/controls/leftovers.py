@@ -18,7 +18,9 @@ from ..learners.learner import Trainer
 from ..learners.nested import reads_documents
 from ..stage_input import StageInput
 
-_STAND_IN = HistGradientBoostingRegressor(max_iter=60, max_leaf_nodes=8, early_stopping=False)
+_STAND_IN = HistGradientBoostingRegressor(
+    learning_rate=0.2, max_iter=30, max_leaf_nodes=8, early_stopping=False
+)
 
 
 def control_trainers(named: Any, own: Any, inputs: StageInput, columns: Array) -> list[Trainer]:
@@ -48,18 +50,24 @@ def learn_leftovers(
         for r, split in enumerate(splits)
         for k in range(split.max() + 1)
     ]
-    out = {id(target): np.zeros(target.generated.shape) for target in targets}
-    results = inputs.settings.map(partial(_fit, trainers, controls), tasks, "Learning the controls")
-    for (target, (split, _, k)), values in zip(tasks, results, strict=True):
-        out[id(target)][split == k] += values / len(splits)
-    return list(out.values())
 
+    def fits(trainer: Trainer) -> list[Array]:
+        out = {id(target): np.zeros(target.generated.shape) for target in targets}
+        results = inputs.settings.map(
+            partial(_fit, trainer, controls), tasks, "Learning the controls"
+        )
+        for (target, (split, _, k)), values in zip(tasks, results, strict=True):
+            out[id(target)][split == k] += values / len(splits)
+        return list(out.values())
 
-def _fit(
-    trainers: list[Trainer], controls: Matrix, task: tuple[FoldData, tuple[Array, int, int]]
-) -> Array:
     # One that picks the instruments by name, or needs a bounded target, shows it only by failing.
     for trainer in trainers[:-1]:
         with suppress(Exception), collect_warnings():
-            return fit_fold(trainer, controls, *task)[1]
-    return fit_fold(trainers[-1], controls, *task)[1]
+            return fits(trainer)
+    return fits(trainers[-1])
+
+
+def _fit(
+    trainer: Trainer, controls: Matrix, task: tuple[FoldData, tuple[Array, int, int]]
+) -> Array:
+    return fit_fold(trainer, controls, *task)[1]

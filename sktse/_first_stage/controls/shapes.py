@@ -1,25 +1,27 @@
 """Nonlinear terms of the controls: products of a few simple shapes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from ..._columns import Encoder, Table
 from ..._numerics import Array, Matrix
 from ..._storage import record
 
 # Stored models hold these numbers.
-LINE, SQUARE, LOG, RISE, FALL, STEP, BUMP, RAMP = range(8)
+LINE, SQUARE, LOG, RISE, FALL, STEP, BUMP, RAMP, WAVE = range(9)
 _FUNCTIONS: dict[int, Callable[[Array], Array]] = {
     LINE: lambda x: x,
     SQUARE: np.square,
-    LOG: lambda x: np.log1p(np.maximum(x, -0.5)),
+    LOG: lambda x: np.log1p(np.maximum(x, -1) / 2),
     RISE: lambda x: np.maximum(x, 0),
     FALL: lambda x: np.minimum(x, 0),
     STEP: lambda x: 1.0 * (x > 0),
     BUMP: lambda x: np.exp(-(x**2)),
+    WAVE: lambda x: np.pi * special.ndtr(x),
     RAMP: lambda x: np.tanh(1.5 * x),
 }
 _HINGE_RANKS = np.array([0.03, 0.15, 0.32, 0.5, 0.68, 0.85, 0.97])
@@ -39,9 +41,11 @@ class Shape:
     width: float = 1.0
     centre: float = 0.0
     scale: float = 1.0
+    frequency: int = 0  # of a wave
 
     def __call__(self, columns: Array) -> Array:
         values = _FUNCTIONS[self.kind]((columns[:, self.column] - self.knot) / self.width)
+        values = np.cos(self.frequency * values) if self.frequency else values
         return (values - self.centre) / self.scale
 
     def standardised(self, columns: Array) -> Self:
@@ -51,7 +55,7 @@ class Shape:
         return replace(self, centre=centre, scale=float(values @ values / len(values)) ** 0.5 or 1)
 
 
-def shapes_of(columns: Array, column: int) -> list[Shape]:
+def shapes_of(columns: Array, column: int, kinds: Sequence[int] = range(WAVE)) -> list[Shape]:
     """The line first. A column with two values has no other shape."""
     values = np.sort(columns[:, column])
 
@@ -67,9 +71,9 @@ def shapes_of(columns: Array, column: int) -> list[Shape]:
         found += [*((BUMP, k) for k in at(_BUMP_RANKS)), *((RAMP, k) for k in at(_RAMP_RANKS))]
     shapes = [Shape(column, kind, knot, width) for kind, knot in found]
     if len(shapes) > 1 and low >= 0:
-        least = float(values[values > 0][0])
+        least = float(np.quantile(values[values > 0], 0.02))
         shapes.append(Shape(column, LOG, least, least))
-    return [shape.standardised(columns) for shape in shapes]
+    return [shape.standardised(columns) for shape in shapes if shape.kind in kinds]
 
 
 def product(shapes: list[Shape], columns: Array) -> Array:
@@ -81,10 +85,13 @@ def product(shapes: list[Shape], columns: Array) -> Array:
 class NonlinearTerms:
     encoder: Encoder
     used: Array  # a mask of the encoder's columns, which the shapes count
+    indices: Array  # the weights of some sums of those columns, which count as columns too
     products: list[list[Shape]]
+    is_cut: bool = False  # whether there were too few rows for all the terms that matter
 
     def columns(self, table: Table) -> Array:
-        return np.asfortranarray(self.encoder.transform(table).select(self.used).toarray())
+        columns = self.encoder.transform(table).select(self.used).toarray()
+        return np.asfortranarray(np.hstack([columns, columns @ self.indices]))
 
     def transform(self, table: Table) -> Matrix:
         columns = self.columns(table)

@@ -67,10 +67,8 @@ class Feed:
 
     def made_from(self, columns: list[int]) -> Array:
         """Which of the columns that it gives come from these columns of the table."""
-        levels = {} if self.indicators is None else self.indicators.levels
-        sources = [j for j in self.columns if j not in levels]
-        sources += [j for j, (known, skip) in levels.items() for _ in known[skip:]]
-        return np.isin(sources, columns)
+        added = [] if self.indicators is None else self.indicators.sources.tolist()
+        return np.isin([*(j for j in self.columns if j not in added), *added], columns)
 
     def _adapted(self, estimator: Any, inputs: StageInput, labels: list[int]) -> Self:
         """Tags do not say who reads categories, and integer ones pass for numbers: so try."""
