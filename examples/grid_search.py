@@ -1,12 +1,9 @@
 """Choose a spline's complexity by cross-validation, and see how the estimate depends on it."""
 
-import warnings
-
 from sklearn.linear_model import PoissonRegressor
 from sklearn.model_selection import GridSearchCV
 
 from sktse import (
-    ExclusionWarning,
     SimulatedTwoStage,
     SplineBasis,
     first_stage_path,
@@ -14,12 +11,10 @@ from sktse import (
 )
 from sktse.datasets import make_design_c
 
-# Here d is a noisy sign of a latent probability, so a fit on d itself is meant to differ.
-warnings.simplefilter("ignore", ExclusionWarning)
-
 data = make_design_c(2000, random_state=0)
+# Here d is a noisy sign of a latent probability, so debias is the two-stage one.
 model = SimulatedTwoStage(
-    SplineBasis(), PoissonRegressor(alpha=0), missing="by_stage", random_state=0
+    SplineBasis(), PoissonRegressor(alpha=0), missing="by_stage", debias="mean", random_state=0
 )
 knots = [11, 21, 41, 81]
 search = GridSearchCV(model, {"first_stage__n_knots": knots}, scoring=first_stage_score)

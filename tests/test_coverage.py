@@ -91,9 +91,10 @@ def test_joint_draws(study, name):
 
 def test_exclusion_test_and_labelled_estimate(study):
     model = partial(SimulatedTwoStage, controls="w", missing="by_stage", n_draws=200)
-    holds = study(designs.annotated, model())
-    assert holds.warnings.get("ExclusionWarning", 0) <= 0.05 * holds.n_replications
-    assert_covers(holds)
+    assert_covers(study(designs.annotated, model(debias="root")))
+    samples = map(designs.annotated, range(60))
+    fits = [model(debias="root").fit(data["X"], data["y"]) for data in samples]
+    assert np.mean([fit.diagnostics_.exclusion_pvalue < 0.01 for fit in fits]) <= 0.05
     leaking = partial(designs.annotated, leak=0.5)
     assert study(leaking, model(), 10).summary().loc["d", "debiased"]["coverage"] < 0.3
     assert_covers(study(leaking, model(debias="labelled")))

@@ -20,7 +20,8 @@ from .linear_iv.linear_route import (
     shares_rows_and_controls,
 )
 from .linear_iv.other_rows import invert_on_other_rows
-from .simulation.labelled_route import debias_by_labels
+from .simulation.exclusion import has_labelled_subsample
+from .simulation.labelled_route import debias_by_labels, warn_of_choice
 from .simulation.simulated_route import infer_by_simulation
 from .stages import Solution, Stages
 from .trust import BIAS_LEFT, SAFE_STRENGTH
@@ -32,6 +33,8 @@ def infer(stages: Stages, debias: str) -> Solution:
     if debias == "labelled":
         return _with_doubt(debias_by_labels(stages))
     solution = _with_doubt(_by_route(stages, debias))
+    if debias == "auto" and has_labelled_subsample(stages):
+        warn_of_choice(stages, solution)
     solution = as_projection(stages, solution) if stages.first.learned else solution
     return _counting_splits(stages, solution) if stages.first.split_predictions else solution
 

@@ -9,7 +9,6 @@ from .._numerics import Array
 from .._second_stage import Problem
 from .._warnings import (
     DataWarning,
-    ExclusionWarning,
     FirstStageWarning,
     SimulationWarning,
     WeakIdentificationWarning,
@@ -43,8 +42,6 @@ def check_solution(solution: Solution, diagnostics: Diagnostics, level: float) -
     if diagnostics.strength is not None:
         _check_strength(solution, diagnostics.strength, level)
     _check_draws(solution.estimates)
-    if solution.debias != "labelled":
-        _check_exclusion(diagnostics.exclusion_pvalue)
 
 
 def _check_strength(solution: Solution, strength: float, level: float) -> None:
@@ -72,18 +69,6 @@ def _check_strength(solution: Solution, strength: float, level: float) -> None:
             f"{strength:.2f}. Bias remains, so the interval may not cover. Use fewer instruments "
             "or a simpler first stage; for linear IV, use debias='root'.",
             WeakIdentificationWarning,
-        )
-
-
-def _check_exclusion(pvalue: float | None) -> None:
-    if pvalue is not None and pvalue < _TEST_LEVEL:
-        warn(
-            "The two-stage fit disagrees with the fit on the labelled rows alone "
-            f"(p = {pvalue:.1g}). Either the predictors reach y other than through the generated "
-            "column, so the two-stage estimate is wrong and debias='labelled' is the remedy; or "
-            "the generated column is endogenous or a noisy measure of what matters, so the "
-            "labelled fit is the wrong one. The data cannot tell which.",
-            ExclusionWarning,
         )
 
 
