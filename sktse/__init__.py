@@ -15,6 +15,7 @@ from ._first_stage import (
     SplineBasis,
 )
 from ._inference import Diagnostics, SimulatedCDF
+from ._labels import PredictionPowered
 from ._models import CopulaGarch, PeerEffects
 from ._plug_ins import PlugIn
 from ._report import Summary, WaldTest
@@ -27,6 +28,7 @@ from ._warnings import (
     ExclusionWarning,
     FewClustersWarning,
     FirstStageWarning,
+    LabelWarning,
     SecondStageWarning,
     SimulationWarning,
     TwoStageWarning,
@@ -47,12 +49,14 @@ __all__ = [
     "FirstStage",
     "FirstStageWarning",
     "GLMSandwich",
+    "LabelWarning",
     "MEstimator",
     "MinimumDistance",
     "OLSSandwich",
     "PeerEffects",
     "PlugIn",
     "Posterior",
+    "PredictionPowered",
     "Probit",
     "SecondStage",
     "SecondStageWarning",

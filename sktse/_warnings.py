@@ -21,7 +21,7 @@ class WeakIdentificationWarning(TwoStageWarning):
 
 
 class ExclusionWarning(TwoStageWarning):
-    """The two-stage fit disagrees with the fit on the labelled rows alone."""
+    """With a labelled subsample, `debias` must say which of two assumptions holds."""
 
 
 class FirstStageWarning(TwoStageWarning):
@@ -30,6 +30,10 @@ class FirstStageWarning(TwoStageWarning):
 
 class SecondStageWarning(TwoStageWarning):
     """The second stage has a fault of its own, such as a penalty or too few events."""
+
+
+class LabelWarning(TwoStageWarning):
+    """The labelled rows are too few, look unlike a random sample, or answer another question."""
 
 
 class FewClustersWarning(TwoStageWarning):

@@ -16,12 +16,14 @@ from sktse.study import run_study
 class Runner:
     """Runs cells, each with a seed of its own, and resumes them from a folder."""
 
-    def __init__(self, description, tables):
+    def __init__(self, description, tables, **files):
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; all by default")
         parser.add_argument("--scale", type=float, default=1, help="multiplies the replications")
         parser.add_argument("--jobs", type=int, default=-1)
         parser.add_argument("--folder", type=Path, default=Path("results"), help="for checkpoints")
+        for name, meaning in files.items():
+            parser.add_argument(f"--{name}", type=Path, help=meaning)
         self.options = parser.parse_args()
         if unknown := set(self.options.tables) - set(tables):
             parser.error(f"unknown tables: {', '.join(sorted(unknown))}")

@@ -8,7 +8,7 @@ from .labels import BLANKS, match
 from .named import Named
 from .outcome import binary_levels, read_outcome
 from .parsing import as_floats, is_category_dtype
-from .roles import Columns, Roles, resolve_roles
+from .roles import Columns, Roles, find_columns, resolve_roles
 from .sample import Sample, all_weights, has_weight, read_weights, refuse_missing, weight_column
 from .table import Table, label_codes
 from .time_order import time_directions

@@ -52,13 +52,8 @@ def resolve_roles(table: Table, requested: Mapping[str, Columns]) -> tuple[Table
 
     The table that is returned ends with any levels of the index that were named.
     """
-    keys = {role: _as_list(role, value, table) for role, value in requested.items()}
-    named = {key for group in keys.values() for key in group}
-    levels = [n for n in getattr(table.index, "names", ()) if isinstance(n, str) and n in named]
-    names = [*table.names, *(name for name in levels if name not in table.names)]
-    by_label = _integers_are_labels(table, [key for group in keys.values() for key in group])
-    locate = partial(_locate, table, {name: j for j, name in enumerate(names)})
-    found = {role: [locate(role, key, by_label) for key in group] for role, group in keys.items()}
+    width, (table, found) = len(table.names), find_columns(table, requested)
+    names = table.names
     if not found["generated"]:
         raise ValueError("generated must name at least one column of X.")
     if len(names) < 2:
@@ -77,15 +72,31 @@ def resolve_roles(table: Table, requested: Mapping[str, Columns]) -> tuple[Table
                     "controls already enter both stages."
                 )
             owner[j] = role
-    spare = sorted(set(range(len(table.names))).difference(*found.values()))
+    spare = sorted(set(range(width)).difference(*found.values()))
     for role in ("instruments", "controls"):
         if requested.get(role) is None:
             found[role] = spare
             break
-    table = table.with_names(names) if len(names) > len(table.names) else table
     return table, Roles(
         **{role: p if role in _UNSORTED else sorted(p) for role, p in found.items()}
     )
+
+
+def find_columns(
+    table: Table, requested: Mapping[str, Columns], aliases: Mapping[str, str] | None = None
+) -> tuple[Table, dict[str, list[int]]]:
+    """Each role's positions. `aliases` give the parameter that a role comes from, for messages."""
+    keys = {role: _as_list(role, value, table) for role, value in requested.items()}
+    named = {key for group in keys.values() for key in group}
+    levels = [n for n in getattr(table.index, "names", ()) if isinstance(n, str) and n in named]
+    names = [*table.names, *(name for name in levels if name not in table.names)]
+    by_label = _integers_are_labels(table, [key for group in keys.values() for key in group])
+    locate = partial(_locate, table, {name: j for j, name in enumerate(names)})
+    found = {
+        role: [locate((aliases or {}).get(role, role), key, by_label) for key in group]
+        for role, group in keys.items()
+    }
+    return table.with_names(names) if len(names) > len(table.names) else table, found
 
 
 def _as_list(role: str, value: Columns, table: Table) -> list[str | int]:

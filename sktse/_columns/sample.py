@@ -27,6 +27,7 @@ class Sample:
     first: Array
     second: Array
     y_levels: pd.Index | None = None  # of a binary y that was not coded as 0 and 1
+    y_is_predicted: bool = False  # and so may be a probability, in a binary model
 
     @classmethod
     def without_y(

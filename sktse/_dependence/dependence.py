@@ -1,7 +1,7 @@
 """What a fit needs to know of how its rows depend on each other."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -60,6 +60,10 @@ class Dependence:
 
     def take(self, mask: Array) -> Self:
         return self
+
+    def without_leverage(self) -> Self:
+        """For a fit on so many rows that a count of its parameters does as well."""
+        return replace(self, correction="HC1") if self.uses_leverage else self
 
     def units(self, n_rows: int) -> tuple[Array, int]:
         """The unit of each row, and the number of units. A unit is left out or resampled whole."""

@@ -11,7 +11,10 @@ from .first_stage import FirstStage
 from .functions import checked_shape
 from .given_draws.posterior import Posterior
 from .learners.bootstrap import Bootstrap
-from .learners.cross_fit import CrossFit
+from .learners.cross_fit import CrossFit, learner_and_folds
+from .learners.feed import as_input
+from .learners.folds import assign_folds
+from .learners.learner import Trainer
 from .learners.nested import seeded
 from .regression.expansions import NeedsTarget
 from .regression.glm import GLMSandwich

@@ -49,6 +49,9 @@ class Likelihood:
 
     def score_term(self, params: Array, dependence: Dependence) -> Term:
         """Each row's score, corrected for its leverage."""
+        if not dependence.uses_leverage:
+            scores = self.weights * self.family.score(self.index(params), self.y)
+            return Term(self.matrix, scores * dependence.count_factor(*self.matrix.shape))
         solver, residuals = self.working_fit(params)
         return Term(self.matrix, solver.weights * dependence.adjust(residuals, solver)[:, 0])
 

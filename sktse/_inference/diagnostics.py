@@ -31,6 +31,8 @@ class Diagnostics(Stored):
         columns are exogenous.
     exclusion_statistic, exclusion_pvalue : float
         With a labelled subsample, a χ² test of the two-stage fit against the labelled rows alone.
+    sampling_pvalue : float
+        For `PredictionPowered`, a test that the labelled rows have the means of all rows.
     monte_carlo_error : ndarray of shape (n_coefficients,)
         How far `debiased_coef_` typically moves with the seed of the draws.
     interval_monte_carlo_error : ndarray of shape (n_coefficients,)
@@ -66,3 +68,4 @@ class Diagnostics(Stored):
     endogeneity_statistic: float | None = None
     endogeneity_pvalue: float | None = None
     instrument_share: Array | None = None
+    sampling_pvalue: float | None = None

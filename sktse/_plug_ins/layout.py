@@ -120,7 +120,12 @@ class Layout:
             varying, fixed, offset, weights = self.plug(list(prediction.T[:, :, None]), observed)
         weights = None if weights is None else np.where(weights > 0, weights, np.nan)
         parts = [part for part in (*varying, *fixed, offset, weights) if part is not None]
-        if strict and (undefined := ~np.isfinite(np.hstack(parts)).all(axis=1)).any():
+        if (
+            strict
+            and (
+                undefined := ~np.isfinite(np.hstack([prediction[:, :0], *parts])).all(axis=1)
+            ).any()
+        ):
             what = f"{self.plug_in._describe()} {self.plug_in._undefined}"
             raise ValueError(f"In {table.where(undefined)}, the {what}.")
         return Regressors(

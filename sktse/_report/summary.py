@@ -2,12 +2,14 @@
 
 import html
 import textwrap
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from .._checks import listing
 from .._inference import Diagnostics, Estimates
+from .._numerics import Array
 from .._storage import Stored
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
@@ -65,10 +67,19 @@ class Summary(Stored):
                 f"the set for {estimates.names[j]} is {' and '.join(pieces)}"
             )
 
+    def _with_labels(self, labels_only: Array, effective: Array) -> Self:
+        self._frame.insert(1, "labels_only", labels_only)
+        self._frame.insert(len(self._frame.columns) - 1, "effective_labels", effective)
+        self._header[1:3] = "Naive", "Labels only", "Combined"
+        self._header.insert(-1, "Eff. labels")
+        del self._notes["Draws"]
+        return self
+
     def to_frame(self) -> pd.DataFrame:
         """One row a term: coef, debiased_coef, stderr, lower, upper and pvalue.
 
-        `debiased_coef` is NaN where the interval is unbounded.
+        `debiased_coef` is NaN where the interval is unbounded. `PredictionPowered` adds
+        labels_only and effective_labels.
         """
         return self._frame.copy()
 
@@ -82,15 +93,24 @@ class Summary(Stored):
             mantissa, _, exponent = cell.replace("inf", r"\infty").partition("e")
             return f"${mantissa}" + (rf"\times10^{{{int(exponent)}}}$" if exponent else "$")
 
+        count = len(self._frame.columns)
+        span = rf"\multicolumn{{{count + 1}}}{{p{{0.9\linewidth}}}}"
         rows = [[escape(name), *map(number, cells)] for name, *cells in self._cells()]
         notes = [
-            rf"\multicolumn{{7}}{{p{{0.9\linewidth}}}}{{\footnotesize {escape(f'{k}: {v}')}}} \\"
+            rf"{span}{{\footnotesize {escape(f'{k}: {v}')}}} \\"
             for k, v in (self._facts | self._notes).items()
         ]
         header, *body = (
             " & ".join(row) + r" \\" for row in [list(map(escape, self._header)), *rows]
         )
-        parts = [r"\begin{tabular}{lrrrrrr}", r"\hline", header, r"\hline", *body, r"\hline"]
+        parts = [
+            rf"\begin{{tabular}}{{l{'r' * count}}}",
+            r"\hline",
+            header,
+            r"\hline",
+            *body,
+            r"\hline",
+        ]
         return "\n".join([*parts, *notes, r"\end{tabular}"]) + "\n"
 
     def __repr__(self) -> str:
@@ -181,6 +201,8 @@ def _tests(found: Diagnostics) -> dict[str, str]:
         notes["Exclusion test"] = (
             f"chi2 = {found.exclusion_statistic:.4g}, p = {found.exclusion_pvalue:.3f}"
         )
+    if found.sampling_pvalue is not None:
+        notes["Random labelling"] = f"p = {found.sampling_pvalue:.3f}"
     if found.n_leverage_one:
         notes["Dropped rows"] = f"{found.n_leverage_one:,} of leverage one"
     if found.dropped_columns:

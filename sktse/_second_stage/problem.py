@@ -23,7 +23,7 @@ class StageData:
             sample.y[rows],
             sample.weights[rows],
         )
-        self.dependence = sample.dependence.take(rows)
+        self.dependence, self.y_is_predicted = sample.dependence.take(rows), sample.y_is_predicted
         self.observed = layout.observed(self.table, sample.generated[rows])
         self.regressors = layout.regressors(self.table, self.prediction, self.observed)
         factors = self.regressors.weights

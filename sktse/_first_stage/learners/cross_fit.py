@@ -148,6 +148,13 @@ class CrossFit(RegressorStage):
         return takes_nan(self.estimator)
 
 
+def learner_and_folds(given: Any) -> tuple[Any, Any]:
+    """A bare learner has the default `cv`."""
+    stage = given if isinstance(given, CrossFit) else CrossFit(given)
+    check_learner(stage.estimator)
+    return stage.estimator, stage.cv
+
+
 @record("cross-fitted")
 @dataclass(frozen=True)
 class _CrossFitted:

@@ -44,7 +44,8 @@ class IndexProblem(Problem):
         self.family, self.is_linear = model.family, model.family.is_linear
         self.names, self.n_rows, self._m = layout.names, len(data.y), len(layout.varying)
         check_size("second stage", len(data.y), self.names)
-        self.family.check(data.y, "y")
+        if not (data.y_is_predicted and self.family.is_binary and np.ptp(data.y)):
+            self.family.check(data.y, "y")
         self.solver = least_squares(fixed, data.weights)
         self.loadings = self.solver.coefficients(varying)
         net = varying - self.solver.matrix.dot(self.loadings)

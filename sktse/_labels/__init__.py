@@ -1,0 +1,3 @@
+"""Regression on columns that are labelled in a few rows and predicted in all."""
+
+from .prediction_powered import PredictionPowered

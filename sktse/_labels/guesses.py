@@ -1,0 +1,144 @@
+"""A label's prediction in every row, from a column or from a cross-fitted learner."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import is_classifier
+from sklearn.frozen import FrozenEstimator
+
+from .._checks import listing
+from .._columns import Table, take_rows
+from .._first_stage import StageInput, Trainer, as_input, assign_folds, learner_and_folds
+from .._numerics import Array
+from .._warnings import DataWarning, warn
+from .labelled_data import Paired
+
+_MAX_CLASSES = 50
+
+
+@dataclass(frozen=True)
+class Label:
+    """A column's values: one number a row, or with `levels`, an indicator of each class."""
+
+    name: str
+    true: Array
+    levels: pd.Index | None = None
+    predicted: Array | None = None  # None if every row has it
+
+    @classmethod
+    def read(cls, column: Table, rows: Array, as_classes: bool = False) -> "Label":
+        name, known, levels = column.names[0], column.take(rows), None
+        if known.kind(0) == "category" or as_classes:
+            if len(levels := known.levels(0)) > _MAX_CLASSES:
+                raise ValueError(
+                    f"{name!r} has {len(levels):,} classes. The limit is {_MAX_CLASSES}."
+                )
+        else:
+            known.check_finite([0])
+        true = np.full((len(rows), 1 if levels is None else len(levels)), np.nan)
+        true[rows] = known.values(0)[:, None] if levels is None else _indicators(known, levels)
+        if not np.ptp(true[rows], axis=0).any():
+            raise ValueError(
+                f"{name!r} is the same in all its {rows.sum():,} row(s), so nothing can be "
+                "estimated. Check the column, or label more rows."
+            )
+        return cls(name, true, levels)
+
+    def paired(self, first_class: int = 1) -> Paired:
+        predicted = self.true if self.predicted is None else self.predicted
+        if self.levels is None:
+            return Paired([self.name], self.true, predicted, self.predicted is not None)
+        names, kept = [f"{self.name}_{level}" for level in self.levels], slice(first_class, None)
+        return Paired(
+            names[kept], self.true[:, kept], predicted[:, kept], self.predicted is not None
+        )
+
+    def from_column(self, column: Table) -> "Label":
+        """A prediction that is missing, or is no class, is replaced by the others' mean."""
+        gaps, levels = column.gaps(), self.levels
+        known, values = column.take(~gaps), np.zeros(self.true.shape)
+        if gaps.all():
+            raise ValueError(f"The prediction {column.names[0]!r} is missing in every row.")
+        if levels is None:
+            known.check_finite([0])
+            values[~gaps, 0] = known.values(0)
+        elif (
+            len(levels) == 2
+            and known.kind(0) == "number"
+            and not _indicators(known, levels).any(axis=1).all()
+        ):
+            known.check_finite([0])  # it is the chance of the second class
+            values[~gaps] = np.column_stack([1 - known.values(0), known.values(0)])
+        else:
+            values[~gaps] = _indicators(known, levels)
+            gaps = values.sum(axis=1) == 0
+        if levels is not None and gaps.mean() > 0.5:
+            raise ValueError(
+                f"Most values of {column.names[0]!r} are no class of {self.name!r}, which has "
+                f"{listing(list(levels))}. Spell the predictions as the labels are spelt."
+            )
+        if gaps.any():
+            values[gaps] = values[~gaps].mean(axis=0)
+            warn(
+                f"{column.names[0]!r} predicts no value or class of {self.name!r} in "
+                f"{gaps.sum():,} row(s), first in {column.where(gaps)}. They get the other "
+                "predictions' mean, which costs precision but not coverage.",
+                DataWarning,
+            )
+        return replace(self, predicted=values)
+
+    def from_learner(self, given: Any, inputs: StageInput) -> "Label":
+        """Each row, labelled or not, is predicted by one model that has not seen it."""
+        learner, cv = learner_and_folds(given)
+        target = self.true if self.levels is None else self.true.argmax(axis=1)[:, None] * 1.0
+        if self.true.shape[1] > 2 and not is_classifier(learner):
+            raise ValueError(
+                f"{self.name!r} has several classes, so its learner must be a classifier."
+            )
+        inputs = replace(inputs, generated=target)
+        trainer, values = Trainer(learner, inputs), np.empty(self.true.shape)
+        if isinstance(learner, FrozenEstimator):
+            values[:] = self._predict(learner, trainer.raw, self.levels)
+        else:
+            folds = assign_folds(cv, 1, inputs, False)[0]
+            work, numbers = (
+                partial(self._fold, trainer, target, inputs.first, folds),
+                range(folds.max() + 1),
+            )
+            for k, part in enumerate(inputs.settings.map(work, numbers, "Cross-fitting")):
+                values[folds == k] = part
+        if not np.isfinite(values).all():
+            raise ValueError(f"The learner of {self.name!r} predicted NaN or infinity.")
+        known = self.true[inputs.first]
+        return replace(self, predicted=np.clip(values, known.min(axis=0), known.max(axis=0)))
+
+    def _fold(
+        self, trainer: Trainer, target: Array, labelled: Array, folds: Array, k: int
+    ) -> Array:
+        train = np.flatnonzero(labelled & (folds != k))
+        (model,) = trainer(train, target[train], k).fitted
+        codes = None if self.levels is None else pd.RangeIndex(len(self.levels))
+        return self._predict(model, take_rows(trainer.raw, np.flatnonzero(folds == k)), codes)
+
+    @staticmethod
+    def _predict(model: Any, X: Any, classes: pd.Index | None) -> Array:
+        """`classes` are the label's, as the model spells them."""
+        X = as_input(model, X)
+        if not is_classifier(model):
+            values = np.asarray(model.predict(X), dtype=float).reshape(-1, 1)
+            return values if classes is None else np.hstack([1 - values, values])
+        own = np.asarray(model.classes_)
+        if hasattr(model, "predict_proba"):
+            chances = model.predict_proba(X)
+        else:
+            chances = 1.0 * (np.asarray(model.predict(X))[:, None] == own)
+        if classes is None:
+            return chances @ own.astype(float)[:, None]
+        return chances @ (classes.get_indexer(own)[:, None] == np.arange(len(classes)))
+
+
+def _indicators(column: Table, levels: pd.Index) -> Array:
+    return 1.0 * (column.positions(0, levels)[:, None] == np.arange(len(levels)))

@@ -1,0 +1,289 @@
+"""The estimator for labelled and predicted columns. It wires the steps together."""
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, MetaEstimatorMixin
+
+from .._checks import MAX_DRAWS, check_integer, check_level, describe, listing
+from .._columns import Columns, Table, fit_method, remember_features
+from .._inference import Solution, StudentEstimates, t_quantile
+from .._numerics import Array, Settings, Stream, draw_normal, root_seed, stream
+from .._report import Results, Summary
+from .._second_stage import as_second_stage
+from .combination import Combined, combine
+from .label_checks import check_enough, check_level_of_outcome, check_sampling
+from .labelled_data import LabelledData, Paired
+from .planning import LabelPlan
+from .reading import Request, read_data
+from .three_fits import ThreeFits, fit_three
+
+_ROLES = ("features", "labelling_probability", "clusters", "absorb")
+
+
+class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
+    """Regression on columns that are labelled in a random few rows, and predicted in all.
+
+    It estimates what the regression would give if every row were labelled, and assumes nothing of
+    the predictions: the labels remove their bias, and they only narrow the interval. A label is
+    NaN in an unlabelled row. The regressors are X's columns that have no other role; with none,
+    the estimate is y's mean, or its classes' shares.
+
+    Parameters
+    ----------
+    second_stage : estimator, default=None
+        By default least squares. Any that `SimulatedTwoStage` takes.
+    predictions : dict, default=None
+        For each labelled regressor, the column of X that predicts it, or a learner. A learner is
+        cross-fitted on the labelled rows in five folds, or as a `CrossFit` around it says. The
+        prediction of a category is a class, or for two classes the chance of the second.
+    y_prediction : column or learner, default=None
+        The same for y, if y is labelled.
+    labelling_probability : column, default=None
+        Each row's chance of having been labelled. By default all have the same.
+    formula : str, default=None
+        `"y ~ terms"` or `"y ~ terms | absorbed"`, in formulaic's grammar, with y a column of X.
+        A term that holds a label, such as an interaction, is rebuilt from its prediction. It needs
+        the extra `formula`.
+    features : column or list of columns, default=None
+        What a learner reads beside the fully observed regressors, and which is no regressor. By
+        default, any column of free text.
+    clusters : column, default=None
+        Makes the covariance cluster-robust. Rows or whole clusters may have been labelled.
+    absorb : column or list of columns, default=None
+        Fixed effects. A level needs no labelled row.
+    cov_type : {"HC0", "HC1", "HC2", "HC3"}, default="HC2"
+        "HC2" and "HC3" allow for few labels, by leverage and t critical values.
+    missing : {"raise", "drop"}, default="raise"
+        For columns that every row needs. A missing prediction is filled in, with a warning.
+    confidence_level : float, default=0.95
+        Of `conf_int_`.
+    n_draws : int, default=1000
+        For `cdf_` and `function_conf_int`. The estimates and intervals need none.
+    n_jobs : int, default=None
+        Workers for a learner's folds.
+    random_state : int, Generator or RandomState, default=None
+        Seeds the draws, the folds, and any learner left unseeded.
+    verbose : int, default=0
+        Show progress bars.
+
+    Attributes
+    ----------
+    debiased_coef_, debiased_intercept_ : ndarray, float
+        The estimate to report: the predicted regressors, then the others in X's order. With no
+        regressor, it holds the intercept.
+    conf_int_, stderr_, pvalues_, debiased_cdf_, coef_names_, diagnostics_
+        As in `SimulatedTwoStage`, for `debiased_coef_`.
+    coef_, intercept_, cdf_
+        The naive estimate, which takes the predictions for the truth, and is biased.
+    labels_only_coef_, labels_only_conf_int_ : ndarray
+        From the labelled rows alone.
+    effective_labels_ : ndarray of shape (n_coefficients,)
+        How many labels alone would give the same variance.
+
+    See Also
+    --------
+    SimulatedTwoStage : For a column that is endogenous, or latent.
+
+    References
+    ----------
+    Angelopoulos, Duchi and Zrnic (2023), *PPI++: Efficient Prediction-Powered Inference*.
+    Kluger, Lu, Zrnic, Wang and Bates (2025), *Prediction-Powered Inference with Imputed Covariates
+    and Nonuniform Sampling*.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sktse import PredictionPowered
+    >>> rng = np.random.default_rng(0)
+    >>> truth = rng.uniform(size=5000) < 0.3
+    >>> guess = truth | (rng.uniform(size=5000) < 0.1)
+    >>> y = np.where(np.arange(5000) < 300, truth, np.nan)
+    >>> low, high = PredictionPowered(y_prediction=0).fit(guess[:, None], y).conf_int_[0]
+    >>> bool(low < 0.3 < high < guess.mean())
+    True
+    """
+
+    _stored: ClassVar[tuple[str, ...]] = (*Results._stored, "_plan", "_beside")
+
+    def __init__(
+        self,
+        second_stage: Any = None,
+        *,
+        predictions: dict[Any, Any] | None = None,
+        y_prediction: Any = None,
+        labelling_probability: Columns = None,
+        formula: str | None = None,
+        features: Columns = None,
+        clusters: Columns = None,
+        absorb: Columns = None,
+        cov_type: str = "HC2",
+        missing: str = "raise",
+        confidence_level: float = 0.95,
+        n_draws: int = 1000,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.second_stage = second_stage
+        self.predictions = predictions
+        self.y_prediction = y_prediction
+        self.labelling_probability = labelling_probability
+        self.formula = formula
+        self.features = features
+        self.clusters = clusters
+        self.absorb = absorb
+        self.cov_type = cov_type
+        self.missing = missing
+        self.confidence_level = confidence_level
+        self.n_draws = n_draws
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @fit_method
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit on the labels and on the predictions, and combine the fits.
+
+        Parameters
+        ----------
+        X : data frame, array or sparse matrix
+            The regressors, the predictions, and any column with another role.
+        y : array-like of shape (n_rows,), default=None
+            The outcome, unless `formula` names it. If it has two classes, the later is 1.
+        sample_weight : array-like of shape (n_rows,) or str, default=None
+            Weights of the regression, or the name of their column in X.
+
+        Returns
+        -------
+        self
+        """
+        check_integer("n_draws", self.n_draws, 2, MAX_DRAWS)
+        check_level("confidence_level", self.confidence_level)
+        absorbs = self.absorb is not None or "|" in str(self.formula)
+        table, stage = Table.of(X, True), as_second_stage(self.second_stage, absorbs)
+        remember_features(self, table)
+        settings = Settings(self.n_draws, root_seed(self.random_state), self.n_jobs, self.verbose)
+        request = Request(
+            predictions=self.predictions, y_prediction=self.y_prediction, formula=self.formula,
+            columns={role: getattr(self, role) for role in _ROLES}, cov_type=self.cov_type,
+            missing=self.missing,
+        )  # fmt: skip
+        data = read_data(
+            table, y, sample_weight, request=request, model=stage._index_model, settings=settings
+        )
+        y = data.outcome
+        each = (
+            Paired([name], y.true[:, [j]], y.predicted[:, [j]], y.is_predicted)
+            for j, name in enumerate(y.names)
+        )
+        classes = [fit_three(replace(data, outcome=outcome), stage) for outcome in each]
+        self._conclude(data, classes, combine(data, classes), settings, stage=describe(stage))
+        return self
+
+    def labels_needed(
+        self, width: float, term: str | None = None, level: float | None = None
+    ) -> int:
+        """How many labels, in all, would give an interval of this width.
+
+        It takes the new labels to be drawn as those so far were. A pilot of 200 labels or more
+        gives steady advice.
+
+        Parameters
+        ----------
+        width : float
+            From the interval's lower end to its upper.
+        term : str, default=None
+            One of `coef_names_`. By default the first.
+        level : float, default=None
+            By default, the fitted `confidence_level`.
+
+        Returns
+        -------
+        int
+            The number of labelled rows, counting those that there are.
+        """
+        estimates, level = self._fitted(level)
+        if not (isinstance(width, Real) and width > 0):
+            raise ValueError(f"width must be a positive number; got {width!r}.")
+        if term is not None and term not in estimates.names:
+            raise ValueError(f"term must be one of {listing(estimates.names)}; got {term!r}.")
+        j, plan = 0 if term is None else estimates.names.index(term), self._plan
+        if (count := plan.needed(j, width, level)) is None:
+            raise ValueError(
+                f"Labelling all {plan.n_rows:,} rows would give {estimates.names[j]!r} a width of "
+                f"{plan.width(j, plan.n_rows, level):.3g}. A width of {width:g} needs more rows."
+            )
+        return count
+
+    def summary(self) -> Summary:
+        """The naive, labels-only and combined estimates, and the diagnostics."""
+        return super().summary()._with_labels(*self._beside)
+
+    def _conclude(
+        self,
+        data: LabelledData,
+        classes: list[ThreeFits],
+        found: Combined,
+        settings: Settings,
+        *,
+        stage: str,
+    ) -> None:
+        true, n_labels = classes[0].true, int(data.labelled.sum())
+        names = data.outcome.names if len(classes) > 1 else true.names
+        naive = np.hstack([fits.everywhere.plug_in for fits in classes])
+        pvalue = check_sampling(data)
+        check_level_of_outcome(data)
+        check_enough(data, found, names)
+        true.problem.check_information()
+
+        errors = draw_normal(
+            found.covariance, settings.n_draws, stream(settings.seed, Stream.DRAWS)
+        ).T
+        estimates = StudentEstimates(
+            names, has_intercept=true.problem.has_intercept and len(true.names) > 1,
+            n_rows=len(data.labelled), plug_in=naive, debiased=found.estimate,
+            errors=errors + naive - found.estimate, debiased_errors=errors, df=found.df,
+            covariance=found.covariance,
+        )  # fmt: skip
+        findings = {
+            "sampling_pvalue": pvalue,
+            "dropped_columns": list(true.problem.dropped_columns),
+        }
+        solution = Solution(
+            estimates=estimates, findings=findings, debias="labelled", method="", plug_in=naive,
+            debiased=found.estimate, reported=list(range(len(names))),
+        )  # fmt: skip
+        within = data.dependence.take(data.labelled)
+        facts = {
+            "Rows": f"{len(data.labelled):,}, of which {n_labels:,} are labelled",
+            "Model": stage,
+            "Covariance": within.describe(n_labels),
+        }
+        self._publish(
+            solution,
+            within,
+            self.confidence_level,
+            facts | ({"Outcome": data.note} if data.note else {}),
+        )
+        if names == ["intercept"]:
+            self.intercept_, self.debiased_intercept_ = float(naive[0]), float(found.estimate[0])
+        variance, shown = np.diag(found.covariance), slice(estimates.n_coefficients)
+        effective = n_labels * found.labels_variance / np.maximum(variance, 1e-300)
+        half = (
+            t_quantile((1 + self.confidence_level) / 2, found.labels_df)
+            * found.labels_variance**0.5
+        )
+        self.labels_only_coef_, self.effective_labels_ = found.labels_only[shown], effective[shown]
+        self.labels_only_conf_int_ = (found.labels_only + np.outer([-1, 1], half)).T[shown]
+        self._beside: list[Array] = [found.labels_only, effective]
+        self._plan = LabelPlan(
+            n_labels, len(data.labelled), variance, found.from_labels, df=found.labels_df
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
+        return tags

@@ -1,0 +1,146 @@
+"""The second stage on the labels, and on the predictions in the labelled rows and in all."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._checks import listing
+from .._columns import Encoder, Roles, Sample, Table
+from .._dependence import Term
+from .._numerics import Array
+from .._plug_ins import Layout, Prediction
+from .._second_stage import Problem, SecondStage, StageData, without_uninformative_levels
+from .._solvers import least_squares
+from .._warnings import collect_warnings
+from .labelled_data import LabelledData, Paired
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Estimates whose errors are `readout` times the sum of `scores`, which cover `rows`."""
+
+    problem: Problem
+    names: list[str]
+    plug_in: Array
+    estimate: Array  # less a GLM's own bias
+    rows: Array
+    scores: Term
+    readout: Array
+
+    def influence(self, rows: Array) -> Array:
+        """Each of these rows' part in the error."""
+        out, own = np.zeros((rows.sum(), len(self.names))), rows[self.rows]
+        scores = self.scores.matrix.take(own).dot(self.readout.T)
+        out[self.rows[rows]] = scores * self.scores.residual[own, None]
+        return out
+
+
+class ThreeFits(NamedTuple):
+    true: Fit
+    predicted: Fit | None  # None if the labelled rows' predictions have no estimate
+    everywhere: Fit
+
+
+def fit_three(data: LabelledData, stage: SecondStage) -> ThreeFits:
+    model = stage._index_model
+    if data.absorb and model and model.family.is_linear and not data.regressors.names:
+        data = _within(data)
+    every, quick = np.ones(len(data.labelled), dtype=bool), data.dependence.without_leverage()
+    try:
+        everywhere = _fit(
+            replace(data, dependence=quick), stage, every, data.weights, predicted=True
+        )
+    except ValueError as error:
+        raise ValueError(f"On the predictions: {_without_instruments(error)}") from error
+    rows, weights = _labelled_weights(data, bool(model and model.family.is_linear))
+    try:
+        true = _fit(data, stage, rows, weights, predicted=False)
+        if lacking := [name for name in everywhere.names if name not in true.names]:
+            raise ValueError(f"They cannot estimate {listing(lacking)}.")
+    except ValueError as error:
+        raise ValueError(
+            f"On the {data.labelled.sum():,} labelled rows: {_without_instruments(error)} Label "
+            "more rows, or use a smaller model."
+        ) from error
+    with suppress(ValueError), collect_warnings():
+        if (predicted := _fit(data, stage, rows, weights, predicted=True)).names == true.names:
+            return ThreeFits(true, predicted, everywhere)
+    return ThreeFits(true, None, everywhere)
+
+
+def _without_instruments(error: ValueError) -> str:
+    """The second stage's message about a redundant column assumes that there are some."""
+    head, found, _ = str(error).partition(": the first stage adds nothing")
+    return f"{head}: it is constant, or a combination of the other regressors." if found else head
+
+
+def _fit(
+    data: LabelledData, stage: SecondStage, rows: Array, weights: Array, *, predicted: bool
+) -> Fit:
+    values, y = (
+        part.predicted if predicted else part.true for part in (data.regressors, data.outcome)
+    )
+    names, roles = data.regressors.names, Roles([], controls=data.observed, absorb=data.absorb)
+    sample = Sample(
+        table=data.table, roles=roles, generated_encoder=Encoder(names), generated=values,
+        y=y[:, 0], weights=weights, dependence=data.dependence, first=rows, second=rows,
+        y_is_predicted=predicted and data.outcome.is_predicted,
+    ).take(rows)  # fmt: skip
+    sample = without_uninformative_levels(sample, stage._index_model)
+    if len(sample.y) < rows.sum() or not sample.second.all():
+        sample = sample.take(sample.second)
+        rows = np.isin(data.table.source_rows, sample.table.source_rows)
+    exogenous = Encoder.learn(
+        sample.table, data.observed, absorb=data.absorb, intercept=data.has_intercept
+    )
+    layout = Layout(
+        Prediction(), sample.generated_encoder, exogenous, names, fixed=[], is_prediction=True
+    )
+    problem = stage._stage_problem(StageData(sample, layout, sample.generated))
+    corrected = problem.params - problem.curvature_bias()
+    plug_in, estimate = (
+        problem.to_user(params)[problem.reported] for params in (problem.params, corrected)
+    )
+    return Fit(
+        problem, [problem.names[j] for j in problem.reported], plug_in, estimate, rows=rows,
+        scores=problem.score_term(problem.params), readout=problem.readout(),
+    )  # fmt: skip
+
+
+def _within(data: LabelledData) -> LabelledData:
+    """Where all rows have every regressor, they all take the effects out, labelled or not."""
+    table, outcome = data.table, data.outcome
+    effects = Encoder.learn(table, [], absorb=data.absorb, intercept=True).transform(table)
+    encoder = Encoder.learn(table, data.observed, has_constant=True)
+    values = np.column_stack([outcome.predicted, encoder.dense(table)])
+    net = least_squares(effects, data.weights).residuals(values)
+    net[:, np.ptp(net, axis=0) <= 1e-9 * np.ptp(values, axis=0)] = 0
+    moved = net[:, :1] - outcome.predicted
+    # One effect for all rows stands for the others, so that no intercept is reported.
+    frame = pd.DataFrame(net[:, 1:], columns=encoder.names).assign(**{"| all": 0})
+    return replace(
+        data, table=Table.of(frame),
+        observed=list(range(len(encoder.names))), absorb=[len(encoder.names)],
+        outcome=Paired(outcome.names, outcome.true + moved, net[:, :1]),
+    )  # fmt: skip
+
+
+def _labelled_weights(data: LabelledData, is_linear: bool) -> tuple[Array, Array]:
+    """The labelled rows that inform a fit, and the weights that let them stand for all rows."""
+    rows, weights = data.labelled, data.weights / data.chances
+    if data.absorb:
+        level = max((data.table.categories(j)[0] for j in data.absorb), key=np.ptp)
+        rows = rows & (np.bincount(level, rows) > 1)[level]
+        if is_linear:  # a level's pairs of labelled rows stand for all its pairs
+            found, whole = (np.bincount(level, w)[level] for w in (weights * rows, data.weights))
+            weights = weights * found / whole
+    if not rows.any():
+        raise ValueError(
+            "No level of absorb has two labelled rows, and a predicted regressor needs some that "
+            "do. Label several rows of a level together, or absorb a coarser effect."
+        )
+    # Without weights or chances they stay at one, as a second stage may take no others.
+    return rows, weights if np.ptp(weights[rows] / data.weights[rows]) else data.weights

@@ -1,0 +1,297 @@
+import pickle
+import warnings
+
+import labels as benchmark
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import special
+from sklearn.base import clone
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
+from sklearn.pipeline import make_pipeline
+
+from sktse import (
+    CrossFit,
+    DataWarning,
+    ExclusionWarning,
+    LabelWarning,
+    MEstimator,
+    PredictionPowered,
+    Probit,
+    SimulatedTwoStage,
+)
+from sktse.plots import IntervalDisplay
+
+pytestmark = pytest.mark.filterwarnings("error::sktse.TwoStageWarning")
+GUESS = {"predictions": {"x": "guess"}}
+
+
+def table(seed=0, n=3000, count=300):
+    """The guess leans on y's error, and the effects go with x."""
+    rng = np.random.default_rng(seed)
+    w, e, g = *rng.normal(size=(2, n)), rng.integers(n // 15, size=n)
+    effect = rng.normal(size=n)[g]
+    x = 1.0 * (w / 2 + effect / 2 + rng.normal(size=n) > 0)
+    guess = 1.0 * (3 * x + 0.7 * e + rng.normal(size=n) > 1.3)
+    y = x + w + x * w / 2 + effect + e
+    known = rng.permutation(n) < count
+    return pd.DataFrame(
+        {"x": np.where(known, x, np.nan), "guess": guess, "w": w, "g": g, "full": x, "y": y}
+    ).assign(y_guess=0.7 * y + x / 2 + rng.normal(size=n) / 2, some_y=np.where(known, y, np.nan))
+
+
+DATA = table()
+X, Y = DATA[["x", "guess", "w"]], DATA["y"]
+
+
+def assert_near(model, expected):
+    assert (np.abs(model.debiased_coef_ - expected) < 3.5 * model.stderr_).all()
+    assert (model.effective_labels_ >= DATA["x"].count()).all()
+
+
+def assert_standard_normal(scores):
+    assert (np.abs(np.mean(scores, axis=0)) < 0.1 + 3 / len(scores) ** 0.5).all()
+    assert (np.abs(np.std(scores, axis=0) - 1) < 0.05 + 3 / (2 * len(scores)) ** 0.5).all()
+
+
+def test_its_three_estimates_against_statsmodels():
+    model, known = PredictionPowered(**GUESS).fit(X, Y), DATA["x"].notna()
+
+    def line(column, rows):
+        return sm.OLS(Y[rows], DATA.loc[rows, [column, "w"]].assign(one=1)).fit(cov_type="HC2")
+
+    own, naive, proxy = line("x", known), line("guess", Y.notna()), line("guess", known)
+    assert_allclose(model.coef_, naive.params[:2])
+    assert_allclose(model.labels_only_coef_, own.params[:2])
+    assert_allclose(model.effective_labels_, 300 * (own.bse[:2] / model.stderr_) ** 2)
+    weights = (model.debiased_coef_ - own.params[:2].to_numpy()) / (
+        naive.params.to_numpy() - proxy.params.to_numpy()
+    )[:2]
+    assert ((weights > 0.3) & (weights < 1.1)).all()
+
+
+def test_with_every_row_labelled_it_is_the_plain_regression():
+    model = PredictionPowered(**GUESS).fit(X.assign(x=DATA["full"]), Y)
+    theirs = sm.OLS(Y, DATA[["full", "w"]].assign(one=1)).fit(cov_type="HC2")
+    assert_allclose(model.debiased_coef_, theirs.params[:2])
+    assert_allclose(model.stderr_, theirs.bse[:2], rtol=1e-3)
+
+
+@pytest.mark.parametrize("count", [30, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("scheme", ["at random", "by y", "useless"])
+@pytest.mark.parametrize("task", benchmark.TASKS)
+def test_politeness_covers_with_fifty_labels(shared_file, task, scheme, count):
+    path = shared_file("politeness.csv")
+    covers, _, width, alone, *_ = np.array(
+        [benchmark.replicate(path, task, 50, scheme, seed) for seed in range(count)]
+    ).T
+    assert covers.mean() >= 0.945 - 3 * (0.05 * 0.95 / count) ** 0.5
+    assert np.nanmax(width / alone) <= 1.02
+
+
+SETTINGS = {
+    "both": ({"y_prediction": "y_guess", **GUESS}, ["x", "guess", "w", "y_guess"], "some_y"),
+    "clusters": ({"clusters": "g", **GUESS}, ["x", "guess", "w", "g"], "y"),
+    "absorbed, x": ({"absorb": "g", **GUESS}, ["x", "guess", "w", "g"], "y"),
+    "absorbed, y": (
+        {"absorb": "g", "y_prediction": "y_guess"},
+        ["full", "w", "g", "y_guess"],
+        "some_y",
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::sktse.LabelWarning")
+@pytest.mark.parametrize("count", [50, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", SETTINGS)
+def test_errors_match_their_standard_errors(name, count):
+    settings, columns, y = SETTINGS[name]
+
+    def lines(data):
+        part = data[["full", "w", "y"]]
+        part = part - part.groupby(data["g"]).transform("mean") if "absorb" in settings else part
+        return LinearRegression().fit(part[["full", "w"]], part["y"]).coef_
+
+    truth, scores = lines(table(count, 600_000)), []
+    for data in (table(seed, 1500, 200) for seed in range(count)):
+        model = PredictionPowered(n_draws=2, **settings).fit(data[columns], data[y])
+        scores.append((model.debiased_coef_ - truth) / model.stderr_)
+    assert_standard_normal(scores)
+
+
+def test_levels_need_no_labelled_row():
+    data = DATA.assign(g=np.arange(3000) // 2)
+    model = PredictionPowered(y_prediction="y_guess", absorb="g")
+    model.fit(data[["full", "w", "g", "y_guess"]], data["some_y"])
+    part = data[["full", "w", "y"]] - data.groupby("g")[["full", "w", "y"]].transform("mean")
+    assert_near(model, LinearRegression().fit(part[["full", "w"]], part["y"]).coef_)
+    assert list(model.summary().to_frame().index) == ["full", "w"]
+
+
+def test_weights():
+    weights = np.exp(DATA["w"] / 2)
+    model = PredictionPowered(**GUESS).fit(X, Y, weights)
+    assert_near(model, LinearRegression().fit(DATA[["full", "w"]], Y, weights).coef_)
+    named = PredictionPowered(**GUESS).fit(X.assign(k=7 * weights), Y, "k")
+    assert_allclose(named.conf_int_, model.conf_int_)
+
+
+def squares(theta, X, y):
+    return -((y - theta["level"] - theta["x"] * X["x"] - theta["w"] * X["w"]) ** 2)
+
+
+def test_every_second_stage():
+    own = PredictionPowered(MEstimator(squares, {"x": 0, "w": 0, "level": 0}), **GUESS).fit(X, Y)
+    plain = PredictionPowered(**GUESS).fit(X, Y)
+    assert_allclose(own.conf_int_[:2], plain.conf_int_, atol=0.01)
+    design, binary, counts = DATA[["full", "w"]].assign(one=1), Y > 1, np.floor(np.exp(Y / 4))
+    for stage, theirs, y in (
+        (LogisticRegression(C=np.inf), sm.Logit, binary),
+        (Probit(), sm.Probit, binary),
+        (PoissonRegressor(alpha=0), sm.Poisson, counts),
+    ):
+        assert_near(
+            PredictionPowered(stage, **GUESS).fit(X, y), theirs(y, design).fit(disp=0).params[:2]
+        )
+
+
+def test_a_binary_outcome_of_words_predicted_by_a_probability():
+    y = pd.Series(np.where(Y > 1, "yes", "no")).where(DATA["x"].notna())
+    frame = DATA[["w"]].assign(chance=special.expit(2 * DATA["y_guess"] - 2))
+    model = PredictionPowered(LogisticRegression(C=np.inf), y_prediction="chance").fit(frame, y)
+    assert_near(model, sm.Logit(Y > 1, DATA[["w"]].assign(one=1)).fit(disp=0).params.iloc[0])
+    assert "1 is 'yes'" in str(model.summary())
+
+
+def test_several_classes_as_a_regressor_and_as_shares():
+    def classes(values):
+        return pd.cut(values, [-99, -0.5, 1.5, 99], labels=["low", "mid", "top"]).astype(object)
+
+    full, guess = classes(Y), classes(DATA["y_guess"])
+    frame = pd.DataFrame({"kind": full.where(DATA["x"].notna()), "guess": guess})
+    model = PredictionPowered(predictions={"kind": "guess"}).fit(frame, DATA["w"])
+    assert list(model.coef_names_) == ["kind_mid", "kind_top"]
+    means = DATA["w"].groupby(full).mean().to_numpy()
+    assert_near(model, means[1:] - means[0])
+    frame.loc[:9, "guess"] = "I cannot say"
+    with pytest.warns(DataWarning, match="no value or class of 'y' in 10 row"):
+        shares = PredictionPowered(y_prediction="guess").fit(frame[["guess"]], frame["kind"])
+    assert_near(shares, full.value_counts(normalize=True).sort_index())
+
+
+def test_learners_read_raw_text():
+    words = np.where(DATA["guess"] > 0, "thank you kindly", "do it now")
+    frame = DATA[["x", "w"]].assign(text=[f"{text} item{i}" for i, text in enumerate(words)])
+    reader = make_pipeline(TfidfVectorizer(), LogisticRegression())
+    expected = LinearRegression().fit(DATA[["full", "w"]], Y).coef_
+    trained = clone(reader).fit(words[:50], DATA["guess"][:50])
+    for learner in (reader, CrossFit(reader, 3), FrozenEstimator(trained)):
+        model = PredictionPowered(predictions={"x": learner}, random_state=0).fit(frame, Y)
+        assert_near(model, expected)
+        assert model.effective_labels_[0] > 400
+    assert not hasattr(reader[-1], "coef_")
+    mean = PredictionPowered(y_prediction=LinearRegression(), features="y_guess", random_state=0)
+    assert_near(mean.fit(DATA[["y_guess"]], DATA["some_y"]), Y.mean())
+
+
+def test_a_formula_rebuilds_its_terms():
+    model = PredictionPowered(formula="y ~ x*w", **GUESS).fit(DATA)
+    frame = X.assign(xw=X["x"] * X["w"], guess_w=X["guess"] * X["w"])
+    by_hand = PredictionPowered(predictions={"x": "guess", "xw": "guess_w"}).fit(frame, Y)
+    assert list(model.coef_names_) == ["x", "x:w", "w"]
+    assert_allclose(model.conf_int_, by_hand.conf_int_)
+    absorbed = PredictionPowered(formula="some_y ~ w | g", y_prediction="y_guess").fit(DATA)
+    by_roles = PredictionPowered(y_prediction="y_guess", absorb="g")
+    assert_allclose(
+        absorbed.conf_int_, by_roles.fit(DATA[["w", "g", "y_guess"]], DATA["some_y"]).conf_int_
+    )
+
+
+def test_labelling_that_is_not_at_random():
+    chance = np.where(Y > 1, 0.3, 0.05)
+    frame = X.assign(x=DATA["full"].where(np.random.default_rng(0).uniform(size=3000) < chance))
+    with pytest.warns(LabelWarning, match="unlike a random sample.*labelling_probability"):
+        PredictionPowered(**GUESS).fit(frame, Y)
+    model = PredictionPowered(labelling_probability="p", **GUESS).fit(frame.assign(p=chance), Y)
+    assert_near(model, LinearRegression().fit(DATA[["full", "w"]], Y).coef_)
+
+
+def test_warnings_of_few_labels_and_of_a_groups_outcome():
+    with pytest.warns(LabelWarning, match="few disagreements"):
+        exact = PredictionPowered(**GUESS).fit(X.assign(guess=DATA["full"], x=X["x"][:600]), Y)
+    assert exact.effective_labels_[0] < 1000
+    rare = 1.0 * (DATA["w"] > 2.2)
+    with pytest.warns(LabelWarning, match=r"Only \d of the 300 labels of 'y'"):
+        PredictionPowered(y_prediction="w").fit(DATA[["w"]], rare.where(DATA["x"].notna()))
+    with pytest.warns(LabelWarning, match="constant within clusters, and 'x' is not"):
+        PredictionPowered(clusters="g", **GUESS).fit(
+            X.assign(g=DATA["g"]), Y.groupby(DATA["g"]).transform("mean")
+        )
+
+
+def test_the_advised_labels_give_the_width():
+    widths = []
+    for seed in range(8):
+        pilot, more = (table(seed, 20_000, 300),) * 2
+        count = PredictionPowered(**GUESS).fit(pilot[X.columns], pilot["y"]).labels_needed(0.25)
+        more = table(seed, 20_000, count)
+        widths.append(
+            np.ptp(PredictionPowered(**GUESS).fit(more[X.columns], more["y"]).conf_int_[0])
+        )
+    assert_allclose(np.median(widths), 0.25, rtol=0.1)
+    with pytest.raises(ValueError, match="Labelling all 3,000 rows would give 'w' a width"):
+        PredictionPowered(**GUESS).fit(X, Y).labels_needed(0.01, "w")
+
+
+def test_results_survive_a_pickle():
+    before = X.copy()
+    model = PredictionPowered(random_state=0, **GUESS).fit(X, Y)
+    stored = pickle.dumps(model)
+    restored, frame = pickle.loads(stored), model.summary().to_frame()
+    assert b"sktse._" not in stored
+    assert str(restored.summary()) == str(model.summary())
+    assert restored.labels_needed(0.4) == model.labels_needed(0.4)
+    assert_allclose(frame["labels_only"][:2], model.labels_only_coef_)
+    assert "Naive & Labels only & Combined" in model.summary().to_latex()
+    assert_allclose(model.wald_test("x").pvalue, model.pvalues_[0])
+    assert_allclose(model.function_conf_int(lambda b: b["x"]), model.conf_int_[0], atol=0.04)
+    assert_allclose(IntervalDisplay.from_estimator(model).frame["coef"][:2], model.coef_)
+    pd.testing.assert_frame_equal(X, before)
+
+
+@pytest.mark.parametrize(
+    ("settings", "frame", "message"),
+    [
+        ({}, X, "Nothing is predicted"),
+        ({"predictions": "guess"}, X, "predictions must map"),
+        ({"predictions": {"x": "gues"}}, X, "predictions names the column 'gues'.*'guess'"),
+        ({"predictions": {"x": X["guess"]}}, X, "one column's name"),
+        (GUESS, X.assign(xw=X["x"] * X["w"]), "NaN. in 'xw'.*formula"),
+        (GUESS, X.assign(x=np.nan), "Only 0 row"),
+        (GUESS, X.assign(x=0 * X["x"]), "'x' is the same in all its 300"),
+        (GUESS, X.assign(k=X["x"].isna() * X["w"]), "300 labelled rows: They cannot estimate 'k'"),
+        ({"labelling_probability": "p", **GUESS}, X.assign(p=0.0), "above 0 and at most 1"),
+        ({"cov_type": "HAC", **GUESS}, X, "cov_type must be one of"),
+        ({"formula": "y ~ x", **GUESS}, DATA, "without y"),
+        ({"formula": "x + w", **GUESS}, DATA, "formula must read"),
+    ],
+)
+def test_bad_input(settings, frame, message):
+    with pytest.raises(ValueError, match=message):
+        PredictionPowered(**settings).fit(frame, Y)
+
+
+def test_a_two_stage_fit_asks_for_the_choice():
+    model = SimulatedTwoStage(
+        generated="x", instruments="guess", missing="by_stage", random_state=0
+    )
+    with pytest.warns(ExclusionWarning, match="PredictionPowered.*debias='root'") as seen:
+        auto = clone(model).fit(X, Y)
+    with warnings.catch_warnings(action="error"):
+        chosen = [clone(model).set_params(debias=how).fit(X, Y) for how in ("root", "labelled")]
+    assert_allclose(auto.conf_int_, chosen[0].conf_int_)
+    assert all(f"{fit.debiased_coef_[0]:.4g}" in str(seen[0].message) for fit in chosen)
