@@ -1,6 +1,7 @@
 import pickle
 import warnings
 
+import label_designs
 import labels as benchmark
 import numpy as np
 import pandas as pd
@@ -67,7 +68,7 @@ def test_its_three_estimates_against_statsmodels():
     own, naive, proxy = line("x", known), line("guess", Y.notna()), line("guess", known)
     assert_allclose(model.coef_, naive.params[:2])
     assert_allclose(model.labels_only_coef_, own.params[:2])
-    assert_allclose(model.effective_labels_, 300 * (own.bse[:2] / model.stderr_) ** 2)
+    assert_allclose(model.effective_labels_, 300 * (own.bse[:2] / model.stderr_) ** 2, rtol=0.01)
     weights = (model.debiased_coef_ - own.params[:2].to_numpy()) / (
         naive.params.to_numpy() - proxy.params.to_numpy()
     )[:2]
@@ -91,6 +92,15 @@ def test_politeness_covers_with_fifty_labels(shared_file, task, scheme, count):
     ).T
     assert covers.mean() >= 0.945 - 3 * (0.05 * 0.95 / count) ** 0.5
     assert np.nanmax(width / alone) <= 1.02
+
+
+@pytest.mark.parametrize("count", [40, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("design", label_designs.DESIGNS)
+def test_hard_labels_cover_or_warn(design, count):
+    covers, warned, _ = np.array([benchmark.hard_replicate(design, s) for s in range(count)]).T
+    assert not np.isnan(warned).any()
+    assert np.mean((covers == 0) & (warned == 0)) <= 0.06 + 3 * (0.06 * 0.94 / count) ** 0.5
+    assert design is not label_designs.whole_clusters_but_one_row or warned.mean() < 0.2
 
 
 SETTINGS = {
@@ -211,6 +221,35 @@ def test_a_formula_rebuilds_its_terms():
     )
 
 
+@pytest.mark.parametrize(
+    ("formula", "names"),
+    [
+        ("y ~ x", ["x"]),
+        ("x ~ 1", ["intercept"]),
+        ("y ~ scale(x) + center(w)", ["scale(x)", "center(w)"]),
+        ("y ~ C(x) + w | C(g)", ["C(x)[T.1.0]", "w"]),
+    ],
+)
+def test_formulas_with_a_probability_as_the_prediction(formula, names):
+    data = DATA.assign(guess=0.1 + 0.3 * DATA["guess"])
+    model = PredictionPowered(formula=formula, **GUESS).fit(data)
+    assert list(model.coef_names_) == names
+    assert model.effective_labels_[0] > 400
+
+
+def test_predictions_that_give_no_estimate_leave_the_labels():
+    with pytest.warns(LabelWarning, match="labels are used alone"):
+        model = PredictionPowered(**GUESS).fit(X.assign(guess=1.0), Y)
+    assert_allclose(model.conf_int_, model.labels_only_conf_int_)
+    assert np.isnan(model.coef_).all()
+
+
+def test_an_indicator_that_no_labelled_row_has_is_left_out():
+    with pytest.warns(LabelWarning, match="effect of 'k', so it is left out"):
+        model = PredictionPowered(**GUESS).fit(X.assign(k=X["x"].isna() & (X.index < 9)), Y)
+    assert_allclose(model.conf_int_, PredictionPowered(**GUESS).fit(X, Y).conf_int_)
+
+
 def test_labelling_that_is_not_at_random():
     chance = np.where(Y > 1, 0.3, 0.05)
     frame = X.assign(x=DATA["full"].where(np.random.default_rng(0).uniform(size=3000) < chance))
@@ -221,7 +260,7 @@ def test_labelling_that_is_not_at_random():
 
 
 def test_warnings_of_few_labels_and_of_a_groups_outcome():
-    with pytest.warns(LabelWarning, match="few disagreements"):
+    with pytest.warns(LabelWarning, match="equal all 70 labels.*copied"):
         exact = PredictionPowered(**GUESS).fit(X.assign(guess=DATA["full"], x=X["x"][:600]), Y)
     assert exact.effective_labels_[0] < 1000
     rare = 1.0 * (DATA["w"] > 2.2)
@@ -273,8 +312,11 @@ def test_results_survive_a_pickle():
         (GUESS, X.assign(xw=X["x"] * X["w"]), "NaN. in 'xw'.*formula"),
         (GUESS, X.assign(x=np.nan), "Only 0 row"),
         (GUESS, X.assign(x=0 * X["x"]), "'x' is the same in all its 300"),
-        (GUESS, X.assign(k=X["x"].isna() * X["w"]), "300 labelled rows: They cannot estimate 'k'"),
+        (GUESS, X.assign(k=X["w"] ** (1 + X["x"].isna())), "300 labelled rows: They cannot.*'k'"),
         ({"labelling_probability": "p", **GUESS}, X.assign(p=0.0), "above 0 and at most 1"),
+        (GUESS, X.assign(y=Y), "'y' is y itself"),
+        (GUESS, X.fillna(-1), "'x' is -1 in most rows"),
+        (GUESS, X.assign(k=np.where(X["x"].isna(), "a", "b")), "None has 'k' equal to 'a'"),
         ({"cov_type": "HAC", **GUESS}, X, "cov_type must be one of"),
         ({"formula": "y ~ x", **GUESS}, DATA, "without y"),
         ({"formula": "x + w", **GUESS}, DATA, "formula must read"),

@@ -5,6 +5,7 @@ import warnings
 import zlib
 from functools import cache, partial
 
+import label_designs
 import numpy as np
 import pandas as pd
 from harness import Runner, cached
@@ -124,6 +125,40 @@ def table(scheme, run):
             yield found
 
 
+def hard_replicate(design, seed):
+    """Covers, warned, and whether the labels alone cover."""
+    model, X, y, term, target, _ = design(
+        np.random.default_rng([zlib.crc32(design.__name__.encode()), seed])
+    )
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", TwoStageWarning)
+        try:
+            model.set_params(n_draws=2).fit(X, y)
+        except ValueError:
+            return [0, np.nan, 0]
+    j = list(model.coef_names_).index(term)
+    ours, alone = (
+        low <= target <= high for low, high in (model.conf_int_[j], model.labels_only_conf_int_[j])
+    )
+    return [ours, bool(seen), alone]
+
+
+def hard(run):
+    for design in label_designs.DESIGNS:
+        covers, warned, alone = cached(
+            run, design.__name__, partial(hard_replicate, design), 1000
+        ).T
+        yield {
+            "Design": design.__name__.replace("_", " "),
+            "Coverage": f"{covers.mean():.3f}",
+            "Failed": int(np.isnan(warned).sum()),
+            "Warned": f"{np.nanmean(warned):.0%}",
+            "Missed unwarned": f"{np.mean((covers == 0) & (warned == 0)):.1%}",
+            "Labels alone cover": f"{alone.mean():.3f}",
+        }
+
+
 def advised_width(path, task, pilot, seed):
     """The width that the advised labels give, over the one asked for."""
     data, rng = read(path), np.random.default_rng([pilot, seed])
@@ -199,6 +234,6 @@ if __name__ == "__main__":
     tables = {name: partial(table, scheme) for name, scheme in schemes.items()}
     Runner(
         __doc__,
-        tables | {"advice": advice, "speed": speed},
+        tables | {"hard": hard, "advice": advice, "speed": speed},
         politeness="the path of politeness.csv",
     ).main()

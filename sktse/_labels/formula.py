@@ -1,7 +1,9 @@
 """A formula's terms, built once from the labels and once from their predictions."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,8 @@ from .._numerics import Array
 from .guesses import Label
 from .labelled_data import Paired
 
+_NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d]\w*)\b(?![(.]|=[^=])")
+
 
 @dataclass(frozen=True)
 class Formula:
@@ -20,9 +24,10 @@ class Formula:
     outcome: Any
     terms: Any
     absorb: list[str]
+    known: list[str]  # X's columns
 
     @classmethod
-    def parse(cls, text: str) -> Self:
+    def parse(cls, text: str, known: list[str]) -> Self:
         try:
             import formulaic
         except ImportError as error:
@@ -42,15 +47,28 @@ class Formula:
             raise ValueError(
                 f"formula must read 'y ~ terms' or 'y ~ terms | absorbed'; got {text!r}."
             ) from error
-        return cls(outcome, terms, [str(term).strip("`") for term in effects if str(term) != "1"])
+        absorb = [re.sub(r"^C\((.*)\)$", r"\1", str(term)).strip("`") for term in effects]
+        return cls(outcome, terms, [name for name in absorb if name != "1"], known)
 
     @property
     def outcome_columns(self) -> list[str]:
-        return sorted(map(str, self.outcome.required_variables))
+        return sorted(self._columns_of(self.outcome))
 
     @property
     def columns(self) -> list[str]:
-        return sorted({*self.outcome_columns, *map(str, self.terms.required_variables)})
+        return sorted(self._columns_of([*self.outcome, *self.terms]))
+
+    def _columns_of(self, terms: Iterable[Any]) -> set[str]:
+        """formulaic's own list leaves out what a transform with a state reads."""
+        found = set()
+        for factor in (factor for term in terms for factor in term.factors):
+            if factor.eval_method.value == "lookup":
+                found.add(factor.expr)
+            elif factor.eval_method.value == "python":
+                found |= {"".join(groups) for groups in _NAME.findall(factor.expr)} & set(
+                    self.known
+                )
+        return found
 
     @property
     def has_intercept(self) -> bool:
@@ -64,15 +82,19 @@ class Formula:
         rows, frame = np.r_[np.arange(len(labelled)), np.flatnonzero(labelled)], {}
         for name in self.columns:
             if name in labels:
-                frame[name] = _stacked(labels[name], labelled)
+                frame[name] = _stacked(
+                    labels[name],
+                    labelled,
+                    bool(re.search(rf"\bC\(`?{re.escape(name)}\b", str(self.terms))),
+                )
             else:
                 frame[name] = _column(table.select([table.names.index(name)]))[rows]
         outcome, terms = (
             _matrix(part, pd.DataFrame(frame), table, rows) for part in (self.outcome, self.terms)
         )
         moves = np.zeros(terms.shape[1], dtype=bool)
-        for name, places in terms.model_spec.variable_indices.items():
-            moves[places] |= name in labels
+        for term, places in terms.model_spec.term_indices.items():
+            moves[places] = bool(self._columns_of([term]) & set(labels))
         fixed = pd.DataFrame(terms).loc[: len(labelled) - 1, ~moves]
         return (
             _paired(
@@ -83,11 +105,24 @@ class Formula:
         )
 
 
-def _stacked(label: Label, labelled: Array) -> Any:
-    values = np.vstack([label.predicted, label.true[labelled]])  # type: ignore[list-item]
+def _stacked(label: Label, labelled: Array, as_classes: bool) -> Any:
+    """The predictions, then the labels. A category needs a class where a chance was predicted."""
+    predicted, true = cast(Array, label.predicted), label.true[labelled]
     if label.levels is None:
-        return values[:, 0]
-    return pd.Categorical.from_codes(values.argmax(axis=1), label.levels)
+        own = _as_classes(predicted[:, 0], true[:, 0]) if as_classes else predicted[:, 0]
+        return np.r_[own, true[:, 0]]
+    own = (
+        _as_classes(predicted[:, 1], true[:, 1]) if true.shape[1] == 2 else predicted.argmax(axis=1)
+    )
+    return pd.Categorical.from_codes(np.r_[own, true.argmax(axis=1)].astype(int), label.levels)
+
+
+def _as_classes(scores: Array, true: Array) -> Array:
+    """The labels' values, in the order of the scores and in the labels' shares."""
+    if np.isin(scores, true).all():
+        return scores
+    ranks = pd.Series(scores).rank(pct=True).to_numpy()
+    return np.quantile(true, ranks, method="inverted_cdf")
 
 
 def _column(column: Table) -> Any:

@@ -80,12 +80,21 @@ class Label:
                 f"Most values of {column.names[0]!r} are no class of {self.name!r}, which has "
                 f"{listing(list(levels))}. Spell the predictions as the labels are spelt."
             )
+        if levels is None and not np.isnan(self.true).any():
+            codes, counts = np.unique(self.true, return_counts=True)
+            if (code := codes[counts.argmax()]) < min(values.min(), 0) and 2 * counts.max() > len(
+                values
+            ):
+                raise ValueError(
+                    f"{self.name!r} is {code:g} in most rows, which {column.names[0]!r} never "
+                    "predicts. If that marks an unlabelled row, replace it by NaN."
+                )
         if gaps.any():
             values[gaps] = values[~gaps].mean(axis=0)
             warn(
                 f"{column.names[0]!r} predicts no value or class of {self.name!r} in "
                 f"{gaps.sum():,} row(s), first in {column.where(gaps)}. They get the other "
-                "predictions' mean, which costs precision but not coverage.",
+                "predictions' mean, which only costs precision.",
                 DataWarning,
             )
         return replace(self, predicted=values)
@@ -93,6 +102,19 @@ class Label:
     def from_learner(self, given: Any, inputs: StageInput) -> "Label":
         """Each row, labelled or not, is predicted by one model that has not seen it."""
         learner, cv = learner_and_folds(given)
+        if not inputs.features:
+            raise ValueError(f"The learner of {self.name!r} has nothing to read. Pass features.")
+        gaps = [
+            j for j in inputs.table.missing(inputs.features) if inputs.table.kind(j) != "number"
+        ]
+        if texts := [
+            inputs.table.names[j]
+            for j in gaps
+            if pd.isna(inputs.table.select([j]).raw()).any(axis=None)
+        ]:
+            raise ValueError(
+                f"{listing(texts)} has missing values. Fill them, as with .fillna('')."
+            )
         target = self.true if self.levels is None else self.true.argmax(axis=1)[:, None] * 1.0
         if self.true.shape[1] > 2 and not is_classifier(learner):
             raise ValueError(

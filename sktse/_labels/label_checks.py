@@ -12,7 +12,7 @@ from .labelled_data import LabelledData
 
 _TEST_LEVEL = 0.002
 _SPREAD_ROWS = 20_000
-_FEW_IN_CLASS, _FEW_CARRYING = 8, 3.0
+_FEW_IN_CLASS, _FEW_CARRYING, _MOSTLY = 8, 3.0, 0.5
 
 
 def check_sampling(data: LabelledData) -> float | None:
@@ -79,24 +79,30 @@ def check_level_of_outcome(data: LabelledData) -> None:
 
 
 def check_enough(data: LabelledData, found: Combined, names: list[str]) -> None:
-    parts = [data.regressors, *[data.outcome] * data.outcome.is_predicted]
-    for name, values in (
-        (n, v) for p in parts for n, v in zip(p.names, p.true[data.labelled].T, strict=True)
-    ):
-        counts = np.unique(values, return_counts=True)[1]
-        if (rare := len(values) - counts.max()) < min(_FEW_IN_CLASS, len(values) / 2):
-            warn(
-                f"Only {rare} of the {len(values):,} labels of {name!r} differ from the rest. With "
-                "so few, the intervals may not cover. Label more rows, favouring those predicted "
-                "to be rare, and pass labelling_probability.",
+    labelled = data.labelled
+    for part in [data.regressors, *[data.outcome] * data.outcome.is_predicted]:
+        for name, values in zip(part.names, part.true[labelled].T, strict=True):
+            rare = len(values) - np.unique(values, return_counts=True)[1].max()
+            if rare < min(_FEW_IN_CLASS, len(values) / 4):
+                return warn(
+                    f"Only {rare} of the {len(values):,} labels of {name!r} differ from the rest. "
+                    "With so few, the intervals may not cover. Label more rows.",
+                    LabelWarning,
+                )
+        if part.names and not labelled.all() and (part.true == part.predicted)[labelled].all():
+            return warn(
+                f"The predictions of {listing(part.names)} equal all {labelled.sum():,} labels. If "
+                "the labels were copied into them, or the model was trained on these rows, the "
+                "estimate is biased: use the model's own predictions, made without the labels. "
+                "If not, nothing shows how large their error is, and the interval is only rough.",
                 LabelWarning,
             )
-            return
     matters = found.from_labels > np.diag(found.covariance) / 2
-    if (few := found.is_floored | (matters & (found.n_carrying < _FEW_CARRYING))).any():
+    if (few := matters & ((found.n_carrying < _FEW_CARRYING) | (found.unseen > _MOSTLY))).any():
         warn(
             f"A few labels, or a few disagreements with the predictions, carry the variance of "
-            f"{listing(np.array(names)[few].tolist())}. The interval may not cover. Label more "
+            f"{listing(np.array(names)[few].tolist())}. The interval is only rough. Label more "
             "rows.",
             LabelWarning,
         )
+    return None

@@ -44,6 +44,9 @@ class LabelledData:
     def labelling_units(self) -> Array:
         """For each labelled row, what was drawn for labelling: its whole cluster, or the row."""
         units, labelled = self.dependence.units(len(self.labelled))[0], self.labelled
-        if self.dependence.n_clusters and not np.isin(units[~labelled], units[labelled]).any():
-            return np.unique(units[labelled], return_inverse=True)[1]
+        if self.dependence.n_clusters:
+            # A share p of rows holds p² of the pairs within clusters, and a share of clusters p.
+            own, every = (n @ (n - 1.0) for n in (np.bincount(units[labelled]), np.bincount(units)))
+            if own >= labelled.mean() ** 1.5 * every:
+                return np.unique(units[labelled], return_inverse=True)[1]
         return np.arange(labelled.sum())

@@ -9,16 +9,17 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin
 
 from .._checks import MAX_DRAWS, check_integer, check_level, describe, listing
 from .._columns import Columns, Table, fit_method, remember_features
-from .._inference import Solution, StudentEstimates, t_quantile
+from .._inference import Solution, StudentEstimates
 from .._numerics import Array, Settings, Stream, draw_normal, root_seed, stream
 from .._report import Results, Summary
 from .._second_stage import as_second_stage
-from .combination import Combined, combine
+from .combination import combine
 from .label_checks import check_enough, check_level_of_outcome, check_sampling
 from .labelled_data import LabelledData, Paired
 from .planning import LabelPlan
-from .reading import Request, read_data
-from .three_fits import ThreeFits, fit_three
+from .reading import read_data
+from .request import Request
+from .three_fits import ThreeFits, fit_three, without_unlabelled_columns
 
 _ROLES = ("features", "labelling_probability", "clusters", "absorb")
 
@@ -42,7 +43,8 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
     y_prediction : column or learner, default=None
         The same for y, if y is labelled.
     labelling_probability : column, default=None
-        Each row's chance of having been labelled. By default all have the same.
+        Each row's chance of having been labelled. By default all have the same. It may be NaN in
+        an unlabelled row.
     formula : str, default=None
         `"y ~ terms"` or `"y ~ terms | absorbed"`, in formulaic's grammar, with y a column of X.
         A term that holds a label, such as an interaction, is rebuilt from its prediction. It needs
@@ -90,8 +92,6 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
     References
     ----------
     Angelopoulos, Duchi and Zrnic (2023), *PPI++: Efficient Prediction-Powered Inference*.
-    Kluger, Lu, Zrnic, Wang and Bates (2025), *Prediction-Powered Inference with Imputed Covariates
-    and Nonuniform Sampling*.
 
     Examples
     --------
@@ -174,13 +174,14 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         data = read_data(
             table, y, sample_weight, request=request, model=stage._index_model, settings=settings
         )
+        data = without_unlabelled_columns(data)
         y = data.outcome
         each = (
             Paired([name], y.true[:, [j]], y.predicted[:, [j]], y.is_predicted)
             for j, name in enumerate(y.names)
         )
         classes = [fit_three(replace(data, outcome=outcome), stage) for outcome in each]
-        self._conclude(data, classes, combine(data, classes), settings, stage=describe(stage))
+        self._conclude(data, classes, settings, stage=describe(stage))
         return self
 
     def labels_needed(
@@ -226,14 +227,16 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         self,
         data: LabelledData,
         classes: list[ThreeFits],
-        found: Combined,
         settings: Settings,
         *,
         stage: str,
     ) -> None:
         true, n_labels = classes[0].true, int(data.labelled.sum())
         names = data.outcome.names if len(classes) > 1 else true.names
-        naive = np.hstack([fits.everywhere.plug_in for fits in classes])
+        naive = np.hstack(
+            [f.everywhere.plug_in if f.everywhere else np.nan * f.true.plug_in for f in classes]
+        )
+        found, alone = combine(data, classes)
         pvalue = check_sampling(data)
         check_level_of_outcome(data)
         check_enough(data, found, names)
@@ -245,8 +248,8 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         estimates = StudentEstimates(
             names, has_intercept=true.problem.has_intercept and len(true.names) > 1,
             n_rows=len(data.labelled), plug_in=naive, debiased=found.estimate,
-            errors=errors + naive - found.estimate, debiased_errors=errors, df=found.df,
-            covariance=found.covariance,
+            errors=errors + np.nan_to_num(naive - found.estimate), debiased_errors=errors,
+            df=found.df, covariance=found.covariance,
         )  # fmt: skip
         findings = {
             "sampling_pvalue": pvalue,
@@ -271,14 +274,11 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         if names == ["intercept"]:
             self.intercept_, self.debiased_intercept_ = float(naive[0]), float(found.estimate[0])
         variance, shown = np.diag(found.covariance), slice(estimates.n_coefficients)
-        effective = n_labels * found.labels_variance / np.maximum(variance, 1e-300)
-        half = (
-            t_quantile((1 + self.confidence_level) / 2, found.labels_df)
-            * found.labels_variance**0.5
-        )
-        self.labels_only_coef_, self.effective_labels_ = found.labels_only[shown], effective[shown]
-        self.labels_only_conf_int_ = (found.labels_only + np.outer([-1, 1], half)).T[shown]
-        self._beside: list[Array] = [found.labels_only, effective]
+        effective = n_labels * np.diag(alone.covariance) / np.maximum(variance, 1e-300)
+        half = alone.half_widths((1 + self.confidence_level) / 2)
+        self.labels_only_coef_, self.effective_labels_ = alone.estimate[shown], effective[shown]
+        self.labels_only_conf_int_ = (alone.estimate + np.outer([-1, 1], half)).T[shown]
+        self._beside: list[Array] = [alone.estimate, effective]
         self._plan = LabelPlan(
             n_labels, len(data.labelled), variance, found.from_labels, df=found.labels_df
         )

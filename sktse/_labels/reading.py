@@ -1,36 +1,24 @@
 """From X and the estimator's parameters to labelled data."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from .._checks import check_choice, listing
-from .._columns import Columns, Roles, Table, find_columns, has_weight, read_weights, weight_column
+from .._checks import listing
+from .._columns import Roles, Table, has_weight, read_weights, weight_column
 from .._dependence import Dependence, read_dependence
 from .._first_stage import StageInput
-from .._glm import IndexModel
+from .._glm import Family, IndexModel
 from .._numerics import Array, Settings
 from .._warnings import DataWarning, warn
 from .formula import Formula
 from .guesses import Label
 from .labelled_data import LabelledData, Paired
+from .request import Request, assign_roles, read_sources
 
 _MIN_LABELS = 4
-
-
-@dataclass(frozen=True, kw_only=True)
-class Request:
-    """What the estimator's parameters say of the data."""
-
-    predictions: Any
-    y_prediction: Any
-    formula: str | None
-    columns: dict[str, Columns]  # by role
-    cov_type: str
-    missing: str
 
 
 def read_data(
@@ -42,9 +30,11 @@ def read_data(
     model: IndexModel | None,
     settings: Settings,
 ) -> LabelledData:
-    formula = None if request.formula is None else Formula.parse(request.formula)
-    sources, y_source = _sources(request, formula, y)
-    table, roles = _roles(table, request, formula, sources, y_source=y_source, weight=sample_weight)
+    formula = None if request.formula is None else Formula.parse(request.formula, table.names)
+    sources, y_source = read_sources(request, formula, y)
+    table, roles = assign_roles(
+        table, request, formula, sources, y_source=y_source, weight=sample_weight
+    )
     outcome, weight = None if formula else table.beside(y, "y"), weight_column(table, sample_weight)
     targets = [table.select([j]) for j in roles["predictions"]]
     targets += [outcome] if outcome and y_source is not None else []
@@ -59,143 +49,55 @@ def read_data(
     dependence = read_dependence(request.cov_type, "bartlett", None, *clusters)
     dependence.take(labelled).check_size()
 
-    is_binary = model is not None and model.family.is_binary
     inputs = _learner_inputs(table, roles, labelled, dependence, settings=settings)
-    columns, labels = iter(roles["guesses"]), []
+    family, columns, labels = model.family if model else None, iter(roles["guesses"]), []
     for target, source in zip(targets, [*sources.values(), y_source], strict=False):
-        label = Label.read(
-            target, labelled, is_binary and target is outcome and _needs_classes(target)
-        )
-        is_learner = hasattr(source, "get_params")
-        if is_learner and not inputs.features:
-            raise ValueError(
-                f"The learner of {label.name!r} has no column to learn from. Name some in features."
-            )
-        labels.append(
-            label.from_learner(source, inputs)
-            if is_learner
-            else label.from_column(table.select([next(columns)]))
-        )
+        label = _read_label(target, labelled, family if target is outcome else None)
+        if hasattr(source, "get_params"):
+            labels.append(label.from_learner(source, inputs))
+        else:
+            labels.append(label.from_column(table.select([next(columns)])))
 
-    chances, has_intercept = (
-        _chances(table, roles["labelling_probability"]),
-        bool(model and model.fit_intercept),
-    )
-    observed, absorb, note = roles["observed"], roles["absorb"], ""
-    if formula:
-        paired, regressors, fixed = formula.build(
-            table, {label.name: label for label in labels}, labelled
-        )
-        effects = {f"| {table.names[j]}": pd.Categorical(table.categories(j)[0]) for j in absorb}
-        table, has_intercept = (
-            Table.of(fixed.assign(**effects)),
-            has_intercept and formula.has_intercept,
-        )
-        observed, absorb = (
-            list(range(fixed.shape[1])),
-            list(range(fixed.shape[1], len(table.names))),
-        )
-        if len(paired.names) == 2:  # the classes of a binary outcome
-            note = f"1 is {paired.names[1]}"
-            paired = Paired(
-                paired.names[1:], paired.true[:, 1:], paired.predicted[:, 1:], paired.is_predicted
-            )
-    else:
-        assert outcome is not None
-        every = np.ones(table.n_rows, dtype=bool)
-        label = (
-            labels.pop()
-            if y_source is not None
-            else Label.read(outcome, every, is_binary and _needs_classes(outcome))
-        )
-        paired = label.paired(int(label.true.shape[1] == 2))
-        regressors = Paired.joined([one.paired() for one in labels], table.n_rows)
-        if label.levels is not None and len(label.levels) == 2:
-            note = "1 is {1!r}, and 0 is {0!r}".format(*label.levels.tolist())
+    none = Paired.joined([], table.n_rows)
     data = LabelledData(
-        table=table, observed=observed, absorb=absorb, has_intercept=has_intercept,
-        regressors=regressors, outcome=paired, labelled=labelled, weights=weights, chances=chances,
-        dependence=dependence, note=note,
+        table=table, observed=roles["observed"], absorb=roles["absorb"], regressors=none,
+        outcome=none, has_intercept=bool(model and model.fit_intercept), labelled=labelled,
+        weights=weights, chances=_chances(table, roles["labelling_probability"], labelled),
+        dependence=dependence,
     )  # fmt: skip
-    _check_outcome(data, model)
-    return data
+    if formula:
+        return _checked(_with_formula(data, formula, labels), model)
+    if y_source is None:
+        labels.append(_read_label(cast(Table, outcome), np.ones(table.n_rows, dtype=bool), family))
+    *regressors, label = labels
+    levels = [] if label.levels is None else label.levels.tolist()
+    is_binary = len(levels) == 2
+    data = replace(
+        data, regressors=Paired.joined([one.paired() for one in regressors], table.n_rows),
+        outcome=label.paired(int(is_binary)),
+        note=f"1 is {levels[1]!r}, and 0 is {levels[0]!r}" if is_binary else "",
+    )  # fmt: skip
+    return _checked(data, model)
 
 
-def _sources(request: Request, formula: Formula | None, y: Any) -> tuple[dict[Any, Any], Any]:
-    """What predicts each column of X, and what predicts y. A formula's outcome is a column."""
-    check_choice("missing", request.missing, ("raise", "drop"))
-    check_choice("cov_type", request.cov_type, ("HC0", "HC1", "HC2", "HC3"))
-    if not isinstance(request.predictions, Mapping | None):
-        raise ValueError(
-            "predictions must map each labelled column to the column or learner that predicts it, "
-            f"as in {{'polite': 'polite_gpt4o'}}; got {request.predictions!r}."
-        )
-    sources, y_source = dict(request.predictions or {}), request.y_prediction
-    if not sources and y_source is None:
-        raise ValueError("Nothing is predicted. Pass predictions, y_prediction or both.")
-    if formula is None:
-        return sources, y_source
-    if y is not None:
-        raise ValueError("The formula names the outcome, so call fit(X) without y.")
-    if y_source is not None:
-        if len(formula.outcome_columns) != 1:
-            raise ValueError(
-                "The formula's outcome holds several columns. Name them in predictions."
-            )
-        sources[formula.outcome_columns[0]] = y_source
-    return sources, None
-
-
-def _roles(
-    table: Table,
-    request: Request,
-    formula: Formula | None,
-    sources: dict[Any, Any],
-    *,
-    y_source: Any,
-    weight: Any,
-) -> tuple[Table, dict[str, list[int]]]:
-    """Positions by role. `guesses` are the columns that predict, and `observed` those left over."""
-    guesses = [
-        s for s in [*sources.values(), y_source] if not (s is None or hasattr(s, "get_params"))
-    ]
-    if any(np.ndim(guess) for guess in guesses):
-        raise ValueError("A prediction is a learner, or one column's name. Put its values in X.")
-    requested: dict[str, Any] = request.columns | {"predictions": list(sources), "guesses": guesses}
-    requested["sample_weight"] = weight if isinstance(weight, str) else None
-    requested |= {"formula": formula.columns, "effects": formula.absorb} if formula else {}
-    table, roles = find_columns(
-        table, requested, aliases={"guesses": "predictions", "effects": "formula"}
+def _with_formula(data: LabelledData, formula: Formula, labels: list[Label]) -> LabelledData:
+    table, note = data.table, ""
+    y, regressors, fixed = formula.build(
+        table, {label.name: label for label in labels}, data.labelled
     )
-    roles["absorb"] += roles.pop("effects", [])
-    for role in ("clusters", "labelling_probability"):
-        if len(roles[role]) > 1:
-            raise ValueError(f"{role} must name one column of X.")
-    if twice := set(roles["predictions"]) & {
-        *roles["guesses"],
-        *roles["features"],
-        *roles["absorb"],
-    }:
-        raise ValueError(
-            f"{listing([table.names[j] for j in twice])} is labelled in only some rows, so it "
-            "cannot be a prediction, a feature or an absorbed effect too."
+    if len(y.names) == 2:  # the classes of a binary outcome
+        note, y = (
+            f"1 is {y.names[1]}",
+            Paired(y.names[1:], y.true[:, 1:], y.predicted[:, 1:], y.is_predicted),
         )
-    if formula and (unused := set(roles["predictions"]) - set(roles["formula"])):
-        raise ValueError(f"The formula does not use {listing([table.names[j] for j in unused])}.")
-    named = {j for role in (["predictions"] if formula else roles) for j in roles[role]}
-    spare = [j for j in roles.get("formula", range(len(table.names))) if j not in named]
-    if len(guesses) < len(sources) + (y_source is not None) and request.columns["features"] is None:
-        roles["features"] = [j for j in range(len(table.names)) if _is_free_text(table, j)]
-        spare = [j for j in spare if j not in roles["features"]]
-    return table, roles | {"observed": sorted(spare)}
-
-
-def _is_free_text(table: Table, column: int) -> bool:
-    return (
-        table.kind(column) == "category"
-        and any(" " in str(level).strip() for level in table.categories(column)[1][:20])
-        and len(table.categories(column)[1]) > 50
-    )
+    effects = {f"| {table.names[j]}": pd.Categorical(table.categories(j)[0]) for j in data.absorb}
+    width = fixed.shape[1]
+    return replace(
+        data, table=Table.of(fixed.assign(**effects, **{"| never empty": 0})),
+        observed=list(range(width)), absorb=list(range(width, width + len(effects))),
+        has_intercept=data.has_intercept and formula.has_intercept, regressors=regressors,
+        outcome=y, note=note,
+    )  # fmt: skip
 
 
 def _complete_rows(
@@ -206,14 +108,10 @@ def _complete_rows(
     *,
     missing: str,
 ) -> Array:
-    needed = [
-        j
-        for role in ("observed", "absorb", "clusters", "labelling_probability")
-        for j in roles[role]
-    ]
+    needed = [j for role in ("observed", "absorb", "clusters") for j in roles[role]]
     holes = {table.names[j]: mask for j, mask in table.missing(needed).items()}
     holes |= {column.names[0]: column.gaps() for column in (outcome, weight) if column}
-    kept: Any = has_weight(weight, table.n_rows)
+    kept = has_weight(weight, table.n_rows)
     holes = {name: mask & kept for name, mask in holes.items() if (mask & kept).any()}
     if holes and missing == "raise":
         raise ValueError(
@@ -229,7 +127,8 @@ def _complete_rows(
 
 def _labelled_rows(targets: list[Table]) -> Array:
     known = np.array([~target.gaps() for target in targets])
-    labelled, names = known.all(axis=0), listing([target.names[0] for target in targets])
+    labelled: Array = np.asarray(known.all(axis=0))
+    names = listing([target.names[0] for target in targets])
     if labelled.sum() < _MIN_LABELS:
         raise ValueError(
             f"Only {labelled.sum()} row(s) have a label for {names}. Label a random sample of "
@@ -255,23 +154,26 @@ def _learner_inputs(
     return replace(inputs, first=labelled, dependence=dependence)
 
 
-def _needs_classes(column: Table) -> bool:
-    """Whether a binary outcome is coded as something other than 0 and 1."""
-    known = column.take(~column.gaps())
-    return known.kind(0) != "number" or not np.isin(known.values(0), (0, 1)).all()
+def _read_label(column: Table, rows: Array, family: Family | None) -> Label:
+    """`family` is given for y. A binary model's may be coded as any two values."""
+    known = column.take(rows)
+    is_coded = known.kind(0) == "number" and np.isin(known.values(0), (0, 1)).all()
+    return Label.read(column, rows, bool(family and family.is_binary and not is_coded))
 
 
-def _chances(table: Table, column: list[int]) -> Array:
+def _chances(table: Table, column: list[int], labelled: Array) -> Array:
     chances = table.values(column[0]) if column else np.ones(table.n_rows)
-    if (wrong := ~((chances > 0) & (chances <= 1))).any():
+    unknown = np.isnan(chances) & ~labelled
+    if (wrong := ~((chances > 0) & (chances <= 1) | unknown)).any():
         raise ValueError(
             f"labelling_probability must be above 0 and at most 1, but is {chances[wrong][0]:g} in "
             f"{table.where(wrong)}. Rows that could not have been labelled must be left out."
         )
-    return chances
+    inverse = 1 / chances[labelled]  # an unlabelled row's only sets the spread of a test
+    return np.where(unknown, inverse.sum() / (inverse @ inverse), chances)
 
 
-def _check_outcome(data: LabelledData, model: IndexModel | None) -> None:
+def _checked(data: LabelledData, model: IndexModel | None) -> LabelledData:
     outcome, has_regressors = (
         data.outcome,
         bool(data.observed or data.regressors.names or data.absorb),
@@ -292,3 +194,19 @@ def _check_outcome(data: LabelledData, model: IndexModel | None) -> None:
             f"A {model.family.name} model needs y_prediction to be a class or a probability, but "
             f"it runs from {outcome.predicted.min():g} to {outcome.predicted.max():g}. Rescale it."
         )
+    _refuse_copies(data)
+    if model and not (model.family.is_linear or model.family.is_binary):  # it cannot be negative
+        least = min(outcome.true[data.labelled].min(), outcome.true[data.labelled].mean())
+        predicted = np.where(outcome.predicted > 0, outcome.predicted, least)
+        return replace(data, outcome=replace(outcome, predicted=predicted))
+    return data
+
+
+def _refuse_copies(data: LabelledData) -> None:
+    table, y = data.table.take(data.labelled), data.outcome.true[data.labelled, 0]
+    for j in data.observed:
+        if table.kind(j) == "number" and np.array_equal(table.values(j), y):
+            raise ValueError(
+                f"The regressor {table.names[j]!r} is y itself. Every column of X with no other "
+                "role is a regressor, so leave it out of X, or use formula."
+            )

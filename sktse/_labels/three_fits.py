@@ -10,11 +10,12 @@ import pandas as pd
 from .._checks import listing
 from .._columns import Encoder, Roles, Sample, Table
 from .._dependence import Term
-from .._numerics import Array
+from .._glm import Family
+from .._numerics import Array, Matrix
 from .._plug_ins import Layout, Prediction
 from .._second_stage import Problem, SecondStage, StageData, without_uninformative_levels
 from .._solvers import least_squares
-from .._warnings import collect_warnings
+from .._warnings import LabelWarning, collect_warnings, warn
 from .labelled_data import LabelledData, Paired
 
 
@@ -39,36 +40,71 @@ class Fit:
 
 
 class ThreeFits(NamedTuple):
+    """A fit on the predictions is None if they give no estimate, as when one is constant."""
+
     true: Fit
-    predicted: Fit | None  # None if the labelled rows' predictions have no estimate
-    everywhere: Fit
+    predicted: Fit | None
+    everywhere: Fit | None
+
+
+def without_unlabelled_columns(data: LabelledData) -> LabelledData:
+    """A rare indicator can miss the labelled rows. It then says little of the other regressors."""
+    table, known = data.table, data.table.take(data.labelled)
+    numbers = [j for j in data.observed if table.kind(j) == "number"]
+    if not (
+        lacking := [j for j in numbers if not np.ptp(known.values(j)) and np.ptp(table.values(j))]
+    ):
+        return data
+    warn(
+        f"No labelled row tells the effect of {listing([table.names[j] for j in lacking])}, so it "
+        "is left out of the model. If it matters, label rows in which it varies.",
+        LabelWarning,
+    )
+    return replace(data, observed=[j for j in data.observed if j not in lacking])
 
 
 def fit_three(data: LabelledData, stage: SecondStage) -> ThreeFits:
     model = stage._index_model
-    if data.absorb and model and model.family.is_linear and not data.regressors.names:
+    is_linear = bool(model and model.family.is_linear)
+    if data.absorb and is_linear and not data.regressors.names:
         data = _within(data)
     every, quick = np.ones(len(data.labelled), dtype=bool), data.dependence.without_leverage()
+    (rows, weights), everywhere, reason = _labelled_weights(data, is_linear), None, ""
     try:
         everywhere = _fit(
             replace(data, dependence=quick), stage, every, data.weights, predicted=True
         )
     except ValueError as error:
-        raise ValueError(f"On the predictions: {_without_instruments(error)}") from error
-    rows, weights = _labelled_weights(data, bool(model and model.family.is_linear))
+        reason = _without_instruments(error)
     try:
+        _check_levels(data, rows)
         true = _fit(data, stage, rows, weights, predicted=False)
-        if lacking := [name for name in everywhere.names if name not in true.names]:
+        if lacking := [n for n in (everywhere or true).names if n not in true.names]:
             raise ValueError(f"They cannot estimate {listing(lacking)}.")
     except ValueError as error:
         raise ValueError(
             f"On the {data.labelled.sum():,} labelled rows: {_without_instruments(error)} Label "
             "more rows, or use a smaller model."
         ) from error
+    if everywhere is None or everywhere.names != true.names:
+        warn(
+            f"The predictions give no estimate, so the labels are used alone. {reason}",
+            LabelWarning,
+        )
+        return ThreeFits(true, None, None)
     with suppress(ValueError), collect_warnings():
         if (predicted := _fit(data, stage, rows, weights, predicted=True)).names == true.names:
             return ThreeFits(true, predicted, everywhere)
     return ThreeFits(true, None, everywhere)
+
+
+def _check_levels(data: LabelledData, rows: Array) -> None:
+    for j in (j for j in data.observed if data.table.kind(j) == "category"):
+        codes, levels = data.table.categories(j)
+        if len(absent := np.setdiff1d(codes, codes[rows])):
+            raise ValueError(
+                f"None has {data.table.names[j]!r} equal to {listing(list(levels[absent]))}."
+            )
 
 
 def _without_instruments(error: ValueError) -> str:
@@ -99,8 +135,25 @@ def _fit(
     layout = Layout(
         Prediction(), sample.generated_encoder, exogenous, names, fixed=[], is_prediction=True
     )
-    problem = stage._stage_problem(StageData(sample, layout, sample.generated))
-    corrected = problem.params - problem.curvature_bias()
+    try:
+        problem = stage._stage_problem(StageData(sample, layout, sample.generated))
+        corrected = problem.params - problem.curvature_bias()
+    except ValueError:
+        if (
+            not (model := stage._index_model)
+            or model.family.is_linear
+            or data.labelled.sum() < len(sample.y)
+        ):
+            raise
+        problem = stage._stage_problem(
+            StageData(_firth(sample, exogenous, model.family), layout, sample.generated)
+        )
+        corrected = problem.params
+        warn(
+            "Among the labelled rows, a regressor separates y, as a rare indicator can. The fit is "
+            "kept finite as by Firth's penalty, so that regressor's own interval is only rough.",
+            LabelWarning,
+        )
     plug_in, estimate = (
         problem.to_user(params)[problem.reported] for params in (problem.params, corrected)
     )
@@ -108,6 +161,15 @@ def _fit(
         problem, [problem.names[j] for j in problem.reported], plug_in, estimate, rows=rows,
         scores=problem.score_term(problem.params), readout=problem.readout(),
     )  # fmt: skip
+
+
+def _firth(sample: Sample, exogenous: Encoder, family: Family) -> Sample:
+    """Each row gets half an event times its leverage, which also takes out most of the bias."""
+    family.check(np.ceil(sample.y) if sample.y_is_predicted else sample.y, "y")
+    design = Matrix.of(sample.generated, exogenous.transform(sample.table))
+    leverage = least_squares(design, sample.weights).leverage
+    y = (sample.y + leverage / 2) / (1 + leverage * family.is_binary)
+    return replace(sample, y=y, y_is_predicted=True)
 
 
 def _within(data: LabelledData) -> LabelledData:

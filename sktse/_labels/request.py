@@ -1,0 +1,106 @@
+"""Which column of X is a label, a prediction, a feature or a regressor."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_choice, listing
+from .._columns import Columns, Table, find_columns
+from .formula import Formula
+
+_MANY_TEXTS = 50
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What the estimator's parameters say of the data."""
+
+    predictions: Any
+    y_prediction: Any
+    formula: str | None
+    columns: dict[str, Columns]  # by role
+    cov_type: str
+    missing: str
+
+
+def read_sources(request: Request, formula: Formula | None, y: Any) -> tuple[dict[Any, Any], Any]:
+    """What predicts each column of X, and what predicts y. A formula's outcome is a column."""
+    check_choice("missing", request.missing, ("raise", "drop"))
+    check_choice("cov_type", request.cov_type, ("HC0", "HC1", "HC2", "HC3"))
+    if not isinstance(request.predictions, Mapping | None):
+        raise ValueError(
+            "predictions must map each labelled column to the column or learner that predicts it, "
+            f"as in {{'polite': 'polite_gpt4o'}}; got {request.predictions!r}."
+        )
+    sources, y_source = dict(request.predictions or {}), request.y_prediction
+    if not sources and y_source is None:
+        raise ValueError("Nothing is predicted. Pass predictions, y_prediction or both.")
+    if isinstance(y, str):
+        raise ValueError(f"y takes the outcome's values, as X[{y!r}]. To name it, use formula.")
+    if formula is None:
+        return sources, y_source
+    if y is not None:
+        raise ValueError("The formula names the outcome, so call fit(X) without y.")
+    if y_source is not None:
+        if len(formula.outcome_columns) != 1:
+            raise ValueError(
+                "The formula's outcome holds several columns. Name them in predictions."
+            )
+        sources[formula.outcome_columns[0]] = y_source
+    return sources, None
+
+
+def assign_roles(
+    table: Table,
+    request: Request,
+    formula: Formula | None,
+    sources: dict[Any, Any],
+    *,
+    y_source: Any,
+    weight: Any,
+) -> tuple[Table, dict[str, list[int]]]:
+    """Positions by role. `guesses` are the columns that predict, and `observed` those left over."""
+    guesses = [
+        s for s in [*sources.values(), y_source] if not (s is None or hasattr(s, "get_params"))
+    ]
+    if any(np.ndim(guess) for guess in guesses):
+        raise ValueError("A prediction is a learner, or one column's name. Put its values in X.")
+    requested: dict[str, Any] = request.columns | {"predictions": list(sources), "guesses": guesses}
+    requested["sample_weight"] = weight if isinstance(weight, str) else None
+    requested |= {"formula": formula.columns, "effects": formula.absorb} if formula else {}
+    table, roles = find_columns(
+        table, requested, aliases={"guesses": "predictions", "effects": "formula"}
+    )
+    roles["absorb"] += roles.pop("effects", [])
+    for role in ("clusters", "labelling_probability"):
+        if len(roles[role]) > 1:
+            raise ValueError(f"{role} must name one column of X.")
+    if twice := set(roles["predictions"]) & {
+        *roles["guesses"],
+        *roles["features"],
+        *roles["absorb"],
+    }:
+        raise ValueError(
+            f"{listing([table.names[j] for j in twice])} is labelled in only some rows, so it "
+            "cannot be a prediction, a feature or an absorbed effect too."
+        )
+    if formula and (unused := set(roles["predictions"]) - set(roles["formula"])):
+        raise ValueError(f"The formula does not use {listing([table.names[j] for j in unused])}.")
+    named = {j for role in (["predictions"] if formula else roles) for j in roles[role]}
+    spare = [j for j in roles.get("formula", range(len(table.names))) if j not in named]
+    if len(guesses) < len(sources) + (y_source is not None) and request.columns["features"] is None:
+        roles["features"] = [j for j in range(len(table.names)) if _is_free_text(table, j)]
+        spare = [j for j in spare if j not in roles["features"]]
+    return table, roles | {"observed": sorted(spare)}
+
+
+def _is_free_text(table: Table, column: int) -> bool:
+    """More values than a regressor would have, with words in them."""
+    if table.kind(column) != "category":
+        return False
+    levels = table.categories(column)[1]
+    return len(levels) > _MANY_TEXTS and any(
+        " " in str(text).strip() for text in levels[:_MANY_TEXTS]
+    )
