@@ -5,6 +5,7 @@ theme:
 nav:
   - Getting started: index.md
   - Choosing stages and intervals: choosing.md
+  - LLM and ML labels: labels.md
   - When not to trust the result: trust.md
   - Data and limits: data.md
   - Peer effects and copula-GARCH: models.md
