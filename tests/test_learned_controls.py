@@ -45,7 +45,7 @@ def case():
 
 
 @pytest.mark.parametrize("count", [8, pytest.param(300, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("design", designs.DESIGNS[1:])
+@pytest.mark.parametrize("design", designs.DESIGNS[1:] + designs.LOGITS)
 def test_errors_match_their_standard_errors(design, count):
     cases = (benchmark.sample(design, seed) for seed in range(count))
     results = np.array([benchmark.measure(one, TREE, seed) for seed, one in enumerate(cases)])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from hard_designs import build, shocks
+from hard_designs import LOGIT, build, shocks
 from lightgbm import LGBMClassifier, LGBMRegressor
 from scipy import special
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
@@ -88,6 +88,20 @@ def a_ramp_in_one_index(rng):
     return a_curve_in_one_index(rng, lambda s: 1.5 * np.tanh(2 * s))
 
 
+def logit_control_function(rng, curve=1.0):
+    w, v = rng.normal(size=(1000, 3)), rng.normal(size=1000)
+    effect = curve * (1.5 * np.abs(w[:, 0]) + np.sin(2 * w[:, 1]) - 1.2)
+    z = effect / 2 + rng.normal(size=1000)
+    d = 0.7 * z + effect + v
+    y = rng.uniform(size=1000) < special.expit(0.5 * d - 1.2 * effect + 0.7 * v)
+    return build(y, d, z, w, truth=0.5, second_stage=LOGIT, plug_in="residual")
+
+
+def logit_with_linear_controls(rng):
+    """The few terms that chance lets in must not carry y's own noise."""
+    return logit_control_function(rng, 0.0)
+
+
 def linear_instrument(rng):
     return smooth(rng, effect=lambda z: 0.7 * z)
 
@@ -111,3 +125,4 @@ DESIGNS = [
 ]
 # No single term shows much of these.
 SPREAD = [cells_of_two_categories, hot_spots_on_a_map, a_curve_in_one_index, a_ramp_in_one_index]
+LOGITS = [logit_control_function, logit_with_linear_controls]

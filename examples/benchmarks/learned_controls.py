@@ -26,7 +26,7 @@ def stage(learner, X, **options):
 
 def measure(case, first_stage, seed):
     """Error, standard error, whether it covers, width, whether it warned, and seconds."""
-    model = clone(case.model).set_params(first_stage=first_stage, n_draws=50, random_state=seed)
+    model = clone(case.model).set_params(first_stage=first_stage, n_draws=400, random_state=seed)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", TwoStageWarning)
@@ -79,7 +79,7 @@ def useless(run):
 
 
 def spread(run):
-    return coverage(run, designs.SPREAD, ["neighbours"])
+    return coverage(run, designs.SPREAD + designs.LOGITS, ["neighbours"])
 
 
 def price(run):

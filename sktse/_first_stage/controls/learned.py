@@ -19,7 +19,6 @@ from .shapes import NonlinearTerms
 from .stacking import instrument_lines, stacked
 
 _NEGLIGIBLE = 1e-10  # of a column's variance
-_MAX_LEVERAGE = 0.75
 _LOG_SHIFT = 0.5  # of y's mean
 
 
@@ -50,18 +49,11 @@ class Projector:
             return self.everywhere.residuals(values)
         return values - self.fitted(values, rows)
 
-    def fitted(self, values: Array, rows: Array, left_out: bool = False) -> Array:
-        """If `left_out`, a row's fit is without the row itself."""
-        solver = (
-            self.everywhere
-            if rows.all()
-            else least_squares(self.matrix.take(rows), self.weights[rows])
-        )
-        out = self.matrix.dot(solver.to_design(solver.coefficients(values[rows])))
-        if left_out:
-            leverage = np.minimum(solver.leverage, _MAX_LEVERAGE)[:, None]
-            out[rows] -= (values - out)[rows] * leverage / (1 - leverage)
-        return out
+    def fitted(self, values: Array, rows: Array) -> Array:
+        solver = self.everywhere
+        if not rows.all():
+            solver = least_squares(self.matrix.take(rows), self.weights[rows])
+        return self.matrix.dot(solver.to_design(solver.coefficients(values[rows])))
 
 
 def isolate(
@@ -123,14 +115,25 @@ def isolate(
         columns = shapes.toarray()
     else:
         fits = [flexible.fitted(values, rows) for values, rows in targets[:-1]]
-        columns = np.hstack(
-            [*fits, flexible.fitted(y, second, True) - linear.fitted(y, second, True)]
-        )
+        columns = np.hstack([*fits, _held_out_fit(linear, shapes, y, second, folds=folds[0])])
     columns = np.hstack([columns, *useful])
     columns = _free_part(linear.residuals(columns, second), columns)
     factor, free = whitener(columns[second].T @ columns[second] / second.sum())
     share = noise / np.maximum(np.maximum(instruments.var(axis=0), noise), 1e-300)
     return Isolated([s.instruments for s in stacks], share, terms, columns @ factor[free].T)
+
+
+def _held_out_fit(
+    linear: Projector, shapes: Matrix, y: Array, rows: Array, *, folds: Array
+) -> Array:
+    """y's fit on the terms. One that had seen a row's y would inflate a logit's coefficients."""
+    out = np.zeros(y.shape)
+    if shapes.shape[1]:
+        terms = Projector(Matrix.of(linear.residuals(shapes.toarray(), rows)), linear.weights)
+        net = linear.residuals(y, rows)
+        for k in range(folds.max() + 1):
+            out[folds == k] = terms.fitted(net, rows & (folds != k))[folds == k]
+    return out
 
 
 def _on_index_scale(y: Array, family: Family, rows: Array) -> Array:
