@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import control_designs
 import numpy as np
 import pytest
 import stored_cases
@@ -91,6 +92,28 @@ def test_other_stored_objects_open(sample):
     for name, value in found["public names"].items():
         modules = sktse, sktse.datasets, sktse.plots, sktse.study
         assert any(getattr(module, name, None) is value for module in modules)
+
+
+def test_stored_learned_controls_and_labels_open():
+    sample = pickle.loads(gzip.decompress((STORED / "controls-and-labels-2.gz").read_bytes()))
+    designs = {
+        "curves": control_designs.smooth,
+        "a map": control_designs.hot_spots_on_a_map,
+        "an index": control_designs.a_ramp_in_one_index,
+        "cells": control_designs.cells_of_two_categories,
+    }
+    for name, (stored, summary, value) in sample.items():
+        model = pickle.loads(stored)
+        assert str(model.summary()) == summary
+        if name in designs:
+            assert_allclose(model.predict(designs[name](np.random.default_rng(0)).X[:5]), value)
+        else:
+            assert model.labels_needed(0.25) == value
+
+
+def test_a_stored_cross_fit_keeps_its_linear_controls():
+    model = pickle.loads(RELEASE_0_1["cross-fit, repeated"]["unfitted"])
+    assert model.first_stage.controls == "linear"
 
 
 def test_the_first_stored_sample_opens():

@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import DecisionTreeRegressor
 
-from sktse import Bootstrap, FirstStage, SimulatedTwoStage, SplineBasis, first_stage_score
+from sktse import Bootstrap, CrossFit, FirstStage, SimulatedTwoStage, SplineBasis, first_stage_score
 from sktse.datasets import make_design_c
 
 LEARNERS = {
@@ -91,7 +91,9 @@ def controls(run):
         "Ridge, a useless instrument": (Ridge(), {"slope": 0.0}),
     }
     for name, (learner, options) in cells.items():
-        model = SimulatedTwoStage(learner, generated="d", instruments="z")
+        model = SimulatedTwoStage(
+            CrossFit(learner, controls="linear"), generated="d", instruments="z"
+        )
         study = run(f"controls {name}", partial(designs.many_controls, **options), model, 500)
         yield {"Learner": name, **describe(study)}
 
