@@ -50,6 +50,9 @@ def combine(data: LabelledData, classes: list[ThreeFits]) -> tuple[Combined, Com
     total = group_indicator(units, units.max() + 1, np.ones(len(units)))
     one_more = _one_disagreement(data, classes, own) * (1 - labelled.mean()) * within.uses_leverage
 
+    # A binary model's variance has a floor that no residual moves, so its leverage needs no t.
+    most_df = np.where((np.hstack(floors) > 0) & (not within.n_clusters), np.inf, df)
+
     def at(weight: Array, proxy: Array, gap: Array, freedom: Array) -> Combined:
         left = own - weight * proxy
         covariance = _covariance(data, classes, left, weight) * np.outer(stretch, stretch)
@@ -63,7 +66,7 @@ def combine(data: LabelledData, classes: list[ThreeFits]) -> tuple[Combined, Com
         # Satterthwaite's count, from how unevenly the labels carry the variance.
         carrying = part**2 / np.maximum((squares**2).sum(axis=0) + unseen**2 / _UNSEEN, 1e-300)
         uneven = 2 * carrying / np.maximum(1 - carrying / len(squares), 1e-9)
-        own_df = np.minimum(df, uneven) if within.uses_leverage else df
+        own_df = np.minimum(most_df, uneven) if within.uses_leverage else df
         raised = own_df * np.clip(variance / part, 1, 1e3) ** 2
         return Combined(
             estimate=labels_only + weight * gap, covariance=covariance,
