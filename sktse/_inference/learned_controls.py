@@ -23,7 +23,9 @@ def as_projection(stages: Stages, solution: Solution) -> Solution:
     """A control's coefficient is a line through a curve, so it also varies with the rows drawn."""
     sample, layout = stages.sample.take(stages.sample.second), stages.layout
     lines = ~layout.exogenous.is_learned
-    solver = least_squares(layout.exogenous.transform(sample.table).select(lines), sample.weights)
+    solver = least_squares(
+        layout.exogenous.without_learned().transform(sample.table), sample.weights
+    )
     if not solver.rank:
         return solution
     errors = solver.residuals(learned_effect(stages, solution.debiased)[:, None])

@@ -126,7 +126,7 @@ def _fit(
         y_is_predicted=predicted and data.outcome.is_predicted,
     ).take(rows)  # fmt: skip
     sample = without_uninformative_levels(sample, stage._index_model)
-    if len(sample.y) < rows.sum() or not sample.second.all():
+    if not sample.second.all():
         sample = sample.take(sample.second)
         rows = np.isin(data.table.source_rows, sample.table.source_rows)
     exogenous = Encoder.learn(

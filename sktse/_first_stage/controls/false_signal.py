@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..._columns import Encoder, Sample
+from ..._columns import Sample
 from ..._dependence import Term
 from ..._numerics import Array, Matrix, Stream, stream
 from ..._warnings import FirstStageWarning, warn
+from ..regression.projector import Projector
 from .finding import find_terms
-from .learned import Projector
 
 _CHANCE = 6.0  # the χ² of a term that was chosen for nothing but noise
 _LARGE_SHARE, _CRITICAL = 0.25, 3.3  # a two-sided test at 0.1%
@@ -15,14 +15,13 @@ _LARGE_SHARE, _CRITICAL = 0.25, 3.3  # a two-sided test at 0.1%
 
 def check_controls(sample: Sample, prediction: Array, seed: int, is_linear_iv: bool) -> None:
     """Warn if the controls' nonlinear terms carry much of the signal, or bias the estimate."""
-    table, roles, first = sample.table, sample.roles, sample.first
+    table, first = sample.table, sample.first
     every = np.ones(table.n_rows, dtype=bool)
     terms = find_terms(sample, [(prediction, every)], stream(seed, Stream.CONTROLS))
     if not terms.products:
         return
-    encoder = Encoder.learn(table, roles.controls, absorb=roles.absorb, intercept=True)
-    linear = Projector(encoder.transform(table), sample.weights)
-    flexible = Projector(Matrix.of(linear.matrix, terms.transform(table)), sample.weights)
+    linear = Projector.on_controls(sample)
+    flexible = linear.beside(terms.transform(table))
     signal = linear.residuals(prediction)
     false = signal - flexible.residuals(prediction)
     target = signal if not first.any() else np.nan_to_num(linear.residuals(sample.generated, first))
@@ -35,7 +34,7 @@ def check_controls(sample: Sample, prediction: Array, seed: int, is_linear_iv: b
         y = linear.residuals(sample.y[:, None])
         errors = y - target @ np.linalg.solve(whole, signal.T @ (y * sample.weights[:, None]))
         contrast = false - signal @ np.linalg.solve(whole.T, part.T)
-        doubts |= np.abs(_statistics(sample, contrast, errors + 0 * contrast)) > _CRITICAL
+        doubts |= np.abs(_statistics(sample, contrast, errors)) > _CRITICAL
     # Chance alone lets some terms fit a little of any signal.
     fitted = sample.weights @ false**2 / _spreads(sample, false * (signal - false))
     doubts &= fitted**2 > _CHANCE * (len(terms.products) + 2)

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._columns import Encoder
 from ..._glm import Family
 from ..._numerics import Array, Matrix, Stream, stream, whitener
-from ..._solvers import least_squares
 from ..._warnings import FirstStageWarning, warn
 from ..learners.fold_model import FoldData
 from ..learners.learner import Trainer
+from ..regression.projector import Projector
 from ..stage_input import StageInput
 from .finding import find_terms
 from .leftovers import learn_leftovers
@@ -37,25 +36,6 @@ class Isolated(NamedTuple):
     controls: Array  # for both stages to take beside their own
 
 
-class Projector:
-    """Least squares on some columns, fitted in any rows and applied to all."""
-
-    def __init__(self, matrix: Matrix, weights: Array) -> None:
-        self.matrix, self.weights = matrix, weights
-        self.everywhere = least_squares(matrix, weights)
-
-    def residuals(self, values: Array, rows: Array | None = None) -> Array:
-        if rows is None or rows.all():
-            return self.everywhere.residuals(values)
-        return values - self.fitted(values, rows)
-
-    def fitted(self, values: Array, rows: Array) -> Array:
-        solver = self.everywhere
-        if not rows.all():
-            solver = least_squares(self.matrix.take(rows), self.weights[rows])
-        return self.matrix.dot(solver.to_design(solver.coefficients(values[rows])))
-
-
 def isolate(
     inputs: StageInput,
     family: Family,
@@ -65,9 +45,8 @@ def isolate(
     noise: Array,
 ) -> Isolated:
     """`noise` is the variance of the splits' signal over training samples."""
-    table, roles, first, second = inputs.table, inputs.roles, inputs.first, inputs.second
-    encoder = Encoder.learn(table, roles.controls, absorb=roles.absorb, intercept=True)
-    linear, every = Projector(encoder.transform(table), inputs.weights), first | second
+    table, first, second = inputs.table, inputs.first, inputs.second
+    linear, every = Projector.on_controls(inputs), first | second
     signal, lines = np.mean([s.signal for s in splits], axis=0), instrument_lines(inputs)
     y = _on_index_scale(inputs.y[:, None], family, second)
     exogenous = np.hstack([signal, _along_lines(linear.residuals(lines), inputs)])
@@ -84,7 +63,7 @@ def isolate(
             FirstStageWarning,
         )
     shapes = terms.transform(table)
-    flexible = Projector(Matrix.of(linear.matrix, shapes), inputs.weights)
+    flexible = linear.beside(shapes)
 
     generated, outcome = flexible.residuals(inputs.generated, first), flexible.residuals(y, second)
     lines = _free_part(flexible.residuals(lines), lines)

@@ -10,14 +10,14 @@ from ..._solvers import least_squares
 from ..controls.learned import Isolated
 from ..regression.design import Design
 from ..regression.projection import fit_projection
+from ..regression.projector import Projector
 from ..stage_input import LearnedControls, Projection, StageFit, StageInput
 
 
 def calibrate(design: Design, inputs: StageInput, prediction: Array) -> tuple[Array, Array]:
     """The coefficients on the design and the prediction, and their fit."""
-    matrix, labelled = design.transform(inputs.table, prediction), inputs.first
-    solver = least_squares(matrix.take(labelled), inputs.weights[labelled])
-    coefficients = solver.to_design(solver.coefficients(inputs.generated[labelled]))
+    matrix = design.transform(inputs.table, prediction)
+    coefficients = Projector(matrix, inputs.weights).coefficients(inputs.generated, inputs.first)
     return coefficients, matrix.dot(coefficients)
 
 

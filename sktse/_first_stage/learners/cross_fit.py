@@ -59,8 +59,8 @@ class CrossFit(RegressorStage):
         "learned" finds nonlinear terms of the controls, and fits `estimator` to what they leave;
         gradient boosting stands in for one that cannot learn from the controls alone. A regressor
         is used in its place. "linear" takes the second stage to be linear in the controls, and
-        warns if their nonlinear effect is much of the signal. That is also what a second stage or
-        a plug-in of your own gets, and `plug_in="mills"`.
+        warns if their nonlinear effect is much of the signal. That is also what a second stage of
+        your own gets, and `plug_in="mills"`. A plug-in of your own gets it without the warning.
 
     Attributes
     ----------
