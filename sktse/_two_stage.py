@@ -194,13 +194,8 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
             (f"clusters={table.names[j]!r}", table.categories(j)[0]) for j in roles.clusters
         ]
         dependence = read_dependence(self.cov_type, self.hac_kernel, self.hac_bandwidth, *clusters)
-        model = Model(
-            first_stage,
-            plug_in,
-            second_stage,
-            dependence,
-            has_instruments=self.debias != "labelled",
-        )
+        anchored = self.debias == "labelled"
+        model = Model(first_stage, plug_in, second_stage, dependence, is_anchored=anchored)
 
         sample = settle_rows(table, roles, y, sample_weight, model=model, missing=self.missing)
         settings = Settings(self.n_draws, root_seed(self.random_state), self.n_jobs, self.verbose)

@@ -33,6 +33,7 @@ def infer(stages: Stages, debias: str) -> Solution:
     if debias == "labelled":
         return _with_doubt(debias_by_labels(stages))
     solution = _with_doubt(_by_route(stages, debias))
+    solution = replace(solution, by_instruments=stages.sample.by_instruments)
     if debias == "auto" and has_labelled_subsample(stages):
         warn_of_choice(stages, solution)
     solution = as_projection(stages, solution) if stages.first.learned else solution

@@ -48,4 +48,5 @@ class Solution:
     debiased: Array
     reported: list[int]  # the positions in those two that `estimates` covers
     problem: Problem | None = None  # linear IV needs none
+    by_instruments: bool = True  # as in `Sample`
     noise_share: float = 0.0  # of the first stage's variation, if one correction step was taken

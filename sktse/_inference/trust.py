@@ -24,6 +24,17 @@ _TEST_LEVEL = 0.01
 _FEW_DRAWS = 40
 _NOISY_CALIBRATION = 0.5
 BIAS_LEFT = 0.25  # in standard errors
+# By whether there are instruments: for a first stage that is too weak, and one that is too noisy.
+_REMEDIES = {
+    True: (
+        "stronger instruments, fewer useless ones,",
+        "Use fewer instruments or a simpler first stage; for linear IV, use debias='root'.",
+    ),
+    False: (
+        "more precise estimates",
+        "Least squares as the second stage, with debias='auto', leaves none.",
+    ),
+}
 
 
 def check_solution(solution: Solution, diagnostics: Diagnostics, level: float) -> None:
@@ -46,14 +57,15 @@ def check_solution(solution: Solution, diagnostics: Diagnostics, level: float) -
 
 def _check_strength(solution: Solution, strength: float, level: float) -> None:
     estimates = solution.estimates
+    stronger, simpler = _REMEDIES[solution.by_instruments]
     ends = [estimates.bound((1 + side * level) / 2, "debiased") for side in (-1, 1)]
     if (unbounded := ~np.isfinite(ends).all(axis=0)).any():
         warn(
             f"The first stage is too weak (strength {strength:.2f}) for a bounded {level:.0%} "
             f"interval for {listing(np.array(estimates.names)[unbounded].tolist())}: the data "
             "cannot rule out that its signal is zero, or the signal rests on a few rows. conf_int_ "
-            "holds infinities, and confidence_set() gives the exact set. Only stronger "
-            "instruments, fewer useless ones, or more rows can help.",
+            f"holds infinities, and confidence_set() gives the exact set. Only {stronger} or more "
+            "rows can help.",
             WeakIdentificationWarning,
         )
         return
@@ -66,8 +78,7 @@ def _check_strength(solution: Solution, strength: float, level: float) -> None:
         warn(
             f"The first stage is too noisy for one correction step: "
             f"{min(solution.noise_share, 1):.0%} of its variation is noise, and its strength is "
-            f"{strength:.2f}. Bias remains, so the interval may not cover. Use fewer instruments "
-            "or a simpler first stage; for linear IV, use debias='root'.",
+            f"{strength:.2f}. Bias remains, so the interval may not cover. {simpler}",
             WeakIdentificationWarning,
         )
 

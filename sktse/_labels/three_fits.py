@@ -75,7 +75,7 @@ def fit_three(data: LabelledData, stage: SecondStage) -> ThreeFits:
             replace(data, dependence=quick), stage, every, data.weights, predicted=True
         )
     except ValueError as error:
-        reason = _without_instruments(error)
+        reason = str(error)
     try:
         _check_levels(data, rows)
         true = _fit(data, stage, rows, weights, predicted=False)
@@ -83,8 +83,8 @@ def fit_three(data: LabelledData, stage: SecondStage) -> ThreeFits:
             raise ValueError(f"They cannot estimate {listing(lacking)}.")
     except ValueError as error:
         raise ValueError(
-            f"On the {data.labelled.sum():,} labelled rows: {_without_instruments(error)} Label "
-            "more rows, or use a smaller model."
+            f"On the {data.labelled.sum():,} labelled rows: {error} Label more rows, or use a "
+            "smaller model."
         ) from error
     if everywhere is None or everywhere.names != true.names:
         warn(
@@ -105,12 +105,6 @@ def _check_levels(data: LabelledData, rows: Array) -> None:
             raise ValueError(
                 f"None has {data.table.names[j]!r} equal to {listing(list(levels[absent]))}."
             )
-
-
-def _without_instruments(error: ValueError) -> str:
-    """The second stage's message about a redundant column assumes that there are some."""
-    head, found, _ = str(error).partition(": the first stage adds nothing")
-    return f"{head}: it is constant, or a combination of the other regressors." if found else head
 
 
 def _fit(

@@ -28,7 +28,7 @@ class Model:
     plug_in: PlugIn
     second_stage: SecondStage
     dependence: Dependence
-    has_instruments: bool = True  # whether what they add to the controls identifies the model
+    is_anchored: bool = False  # on labelled rows, so that it needs no exclusion restriction
 
     def fit_first_stage(self, sample: Sample, settings: Settings) -> Stages:
         """The first stage has the last word on the rows: it leaves out those it fits exactly."""
@@ -40,17 +40,18 @@ class Model:
         if intercept and not roles.absorb:
             self.first_stage._keep_intercept()
         layout = Layout.of(self.plug_in, exogenous, sample)
-        at_risk = self.has_instruments and bool(roles.controls)
+        sample = replace(sample, by_instruments=bool(layout.varying))
+        at_risk = sample.by_instruments and not self.is_anchored and bool(roles.controls)
         family = index.family if index and at_risk and layout.sign and roles.instruments else None
         first = self.first_stage._fit_stage(StageInput.of(sample, settings, intercept, family))
         if first.learned:
             exogenous = exogenous.with_learned(sample.table, first.learned.values)
             layout = replace(layout, exogenous=exogenous)
         sample = sample if first.keep is None else sample.take(first.keep)
-        _check_reproduced(self.first_stage, sample, first)
+        if sample.by_instruments:
+            _check_reproduced(self.first_stage, sample, first)
         if index is not None and not self.plug_in._has_offset():  # elsewhere y may be a stand-in
             refuse_generated_as_y(sample)
-        at_risk &= bool(layout.sign) or self.plug_in._selects
         if at_risk and not first.learned and self.first_stage._is_flexible():
             is_iv = bool(family and family.is_linear and (sample.first & sample.second).all())
             check_controls(sample, first.prediction, settings.seed, is_iv)

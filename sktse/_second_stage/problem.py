@@ -24,6 +24,7 @@ class StageData:
             sample.weights[rows],
         )
         self.dependence, self.y_is_predicted = sample.dependence.take(rows), sample.y_is_predicted
+        self.by_instruments = sample.by_instruments
         self.observed = layout.observed(self.table, sample.generated[rows])
         self.regressors = layout.regressors(self.table, self.prediction, self.observed)
         factors = self.regressors.weights

@@ -60,7 +60,7 @@ class CrossFit(RegressorStage):
         gradient boosting stands in for one that cannot learn from the controls alone. A regressor
         is used in its place. "linear" takes the second stage to be linear in the controls, and
         warns if their nonlinear effect is much of the signal. That is also what a second stage of
-        your own gets, and `plug_in="mills"`. A plug-in of your own gets it without the warning.
+        your own gets, and any plug-in but the prediction and the residual.
 
     Attributes
     ----------

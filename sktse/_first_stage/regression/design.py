@@ -101,9 +101,9 @@ def unsupported_rows(matrix: Matrix, labelled: Array, solver: Solver, columns: A
     return ~labelled & (gaps > max(1e-7 * np.abs(values).max(), 100 * gaps[labelled].max()))
 
 
-def check_support(matrix: Matrix, names: list[str], labelled: Array, solver: Solver) -> None:
+def check_support(matrix: Matrix, names: list[str], inputs: StageInput, solver: Solver) -> None:
     """Refuse to predict rows about which the labelled rows say nothing."""
-    dropped = np.flatnonzero(~solver.kept)
+    labelled, dropped = inputs.first, np.flatnonzero(~solver.kept)
     if labelled.all() or not len(dropped):
         return
     if count := unsupported_rows(matrix, labelled, solver, dropped).sum():
@@ -112,8 +112,13 @@ def check_support(matrix: Matrix, names: list[str], labelled: Array, solver: Sol
             for j in dropped[:50]
             if unsupported_rows(matrix, labelled, solver, np.array([j])).any()
         ]
-        raise ValueError(
-            f"The first stage cannot predict {count} row(s): there are no labelled rows to "
-            f"estimate {listing(culprits or [names[j] for j in dropped])} from. Use fewer knots "
-            "or categories, label more rows, or drop those rows."
+        terms = listing(culprits or [names[j] for j in dropped])
+        reason = (
+            f"there are no labelled rows to estimate {terms} from. Use fewer knots or categories, "
+            "label more rows, or drop those rows."
+            if inputs.by_instruments
+            else f"{listing(inputs.generated_names)} is missing in every row that could estimate "
+            f"{terms}, as it is for a unit that is always treated, or a period in which all are. "
+            "Drop those rows."
         )
+        raise ValueError(f"The first stage cannot predict {count} row(s): {reason}")

@@ -89,7 +89,7 @@ class GLMSandwich(RegressorStage):
         check_size("first stage", int(labelled.sum()), names)
         matrix = design.transform(inputs.table)
         solver = least_squares(matrix.take(labelled), inputs.weights[labelled])
-        check_support(matrix, names, labelled, solver)
+        check_support(matrix, names, inputs, solver)
         dependence = inputs.dependence.take(labelled)
 
         fits = []

@@ -31,7 +31,7 @@ def fit_projection(
     keep, peeled = _peel_singletons(matrix, inputs)
     matrix, inputs = matrix.take(keep), inputs.take(keep)
     solver = least_squares(matrix.take(inputs.first), inputs.weights[inputs.first])
-    check_support(matrix, names, inputs.first, solver)
+    check_support(matrix, names, inputs, solver)
     params = solver.coefficients(inputs.generated[inputs.first])
     coefficients = solver.to_design(params)
     dropped = design.redundant(solver.kept, names)
@@ -40,7 +40,7 @@ def fit_projection(
         entries = own.dot(np.isin(np.arange(len(names)), columns).astype(float))
         coefficients[columns] += (target[rows] - own.dot(coefficients)) / entries[:, None]
 
-    if (exact := solver.leverage > LEVERAGE_ONE).any() and not inputs.is_alone:
+    if (exact := solver.leverage > LEVERAGE_ONE).any() and inputs.by_instruments:
         del solver
         rest, solver = _without_exact_rows(matrix, inputs, exact)
         matrix, inputs = matrix.take(rest), inputs.take(rest)
@@ -53,7 +53,7 @@ def fit_projection(
     residuals = (inputs.generated - prediction)[labelled]
     n_controls = int(solver.kept[: len(design.controls.names)].sum())
     dependence = inputs.dependence.take(labelled)
-    if not inputs.is_alone:
+    if inputs.by_instruments:
         dependence.check_signal(solver, n_controls, prediction[labelled])
     adjusted = dependence.adjust(residuals, solver)
 
@@ -76,7 +76,7 @@ def fit_projection(
 def _peel_singletons(matrix: Matrix, inputs: StageInput) -> tuple[Array, list[tuple[Array, Array]]]:
     """Find most rows of leverage one by counting, which saves factorising the design twice."""
     keep, peeled = np.ones(matrix.shape[0], dtype=bool), []
-    while inputs.first.all() and not inputs.is_alone:
+    while inputs.first.all() and inputs.by_instruments:
         rows, columns = matrix.lone_entries(keep)
         if not len(rows) or keep.sum() - len(rows) < 3:
             break

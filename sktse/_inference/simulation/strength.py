@@ -67,7 +67,10 @@ def simulated_strength(
 
 def first_stage_f(projection: Projection | None, sample: Sample) -> dict[str, Array]:
     """The F statistics of the excluded instruments, on the labelled rows."""
-    if projection is None or projection.n_controls == projection.solver.rank:
+    if (
+        not (projection and sample.by_instruments)
+        or projection.n_controls == projection.solver.rank
+    ):
         return {}
     solver, dependence = projection.solver, sample.dependence.take(sample.first)
     readout = solver.readout(projection.n_controls)

@@ -24,7 +24,12 @@ _OVERDISPERSED = 1.6
 _FEW_EVENTS = 3  # beyond one for each coefficient
 
 
-def not_identified(generated: list[str], detail: str) -> ValueError:
+def not_identified(generated: list[str], detail: str, by_instruments: bool = True) -> ValueError:
+    if not by_instruments:
+        return ValueError(
+            f"The model is not identified for {listing(generated)}: it is constant, or a "
+            "combination of the other regressors."
+        )
     return ValueError(
         f"The model is not identified for {listing(generated)}: {detail}. Each generated column "
         "needs an instrument of its own that varies beyond the controls and absorbed effects."
@@ -74,8 +79,8 @@ class IndexProblem(Problem):
 
     def _check_identified(self, varying: Array, net: Array) -> None:
         layout, weights = self.data.layout, self.data.weights
-        if not self.solver.kept[len(layout.exogenous.names) :].all():
-            raise not_identified(layout.fixed, "it is a combination of the controls")
+        if len(lost := np.flatnonzero(~self.solver.kept[len(layout.exogenous.names) :])):
+            raise not_identified([layout.fixed[j] for j in lost], "", by_instruments=False)
         gram = net.T @ (net * weights[:, None])
         free = whitener(gram)[1] & (np.diag(gram) > _NEGLIGIBLE * (weights @ varying**2))
         if not free.all():
@@ -83,6 +88,7 @@ class IndexProblem(Problem):
             raise not_identified(
                 [self.names[j] for j in np.flatnonzero(~free)],
                 f"the first stage adds nothing to {listing(others) or 'a constant'}",
+                self.data.by_instruments,
             )
 
     def to_user(self, params: Array) -> Array:
