@@ -4,9 +4,10 @@ from dataclasses import replace
 from typing import Any, Self
 
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
 
 from ._checks import MAX_DRAWS, check_choice, check_integer, check_level, describe
-from ._columns import Columns, Table, fit_method, remember_features, resolve_roles
+from ._columns import Columns, Table, fit_method, remember_features
 from ._dependence import read_dependence
 from ._first_stage import NeedsTarget, cross_fitted
 from ._inference import DEBIAS_METHODS, infer
@@ -186,10 +187,8 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         second_stage = as_second_stage(self.second_stage, absorbs=self.absorb is not None)
         remember_features(self, table)
         weight_name = sample_weight if isinstance(sample_weight, str) else None
-        requested = {"plug_in": plug_in.extra_columns, "sample_weight": weight_name}
-        table, roles = resolve_roles(
-            table, {role: getattr(self, role) for role in _ROLES} | requested
-        )
+        requested = {role: getattr(self, role) for role in _ROLES} | {"sample_weight": weight_name}
+        table, roles = plug_in._resolve(table, requested, [])
         clusters = [
             (f"clusters={table.names[j]!r}", table.categories(j)[0]) for j in roles.clusters
         ]
@@ -205,13 +204,21 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
             first_stage = plug_in._first_stage(cross_fitted(self.first_stage))
             model = replace(model, first_stage=first_stage)
             stages = model.fit_first_stage(sample, settings)
+        facts = {
+            "First stage": describe(first_stage),
+            "Second stage": f"{describe(second_stage)}, on the {plug_in._describe()}",
+            **plug_in._review(stages.sample, stages.first.prediction, first_stage),
+        }
         solution = infer(stages, self.debias)
-        second = f"{describe(second_stage)}, on the {plug_in._describe()}"
-        self._conclude(
-            stages, solution, {"First stage": describe(first_stage), "Second stage": second}
-        )
+        self._conclude(stages, solution, facts)
         self._keep_stages(model, stages, solution, self.missing)
         return self
+
+    @property
+    def plug_in_(self) -> PlugIn:
+        """The fitted clone of the plug-in, with any report of its own."""
+        check_is_fitted(self, "coef_")
+        return self._predictor.layout.plug_in
 
     def predict(self, X: Any) -> Array:
         """The mean of y through both stages, at the plug-in estimate.

@@ -84,6 +84,23 @@ class Table:
         positions = [place.get(name, -1) for name in names]
         return replace(table, names=names, _positions=positions, _faults=table._faults | absent)
 
+    def with_columns(self, added: Mapping[str, Array]) -> Self:
+        """With numbers made from its own, in place of any columns of those names."""
+        if not added:
+            return self
+        source, width = self.source, self.source.shape[1]
+        frame = pd.DataFrame(source.toarray() if sparse.issparse(source) else source)
+        wider = pd.concat([frame, pd.DataFrame(added, frame.index)], axis=1)
+        new = {name: width + j for j, name in enumerate(added)}
+        kept = zip(self.names, self._positions, strict=True)
+        place = [(name, new.pop(name, position)) for name, position in kept] + [*new.items()]
+        return replace(
+            self, source=wider, names=[name for name, _ in place], _cache={},
+            _positions=[position for _, position in place],
+            _is_plain=np.r_[self._is_plain[:-1], [True] * len(added), False],
+            _faults={name: fault for name, fault in self._faults.items() if name not in added},
+        )  # fmt: skip
+
     @property
     def n_rows(self) -> int:
         return self.source.shape[0] if self._rows is None else len(self._rows)

@@ -35,7 +35,7 @@ class Predictor:
     plug_in: Array
     debiased: Array
     missing: str
-    index_levels: list[str] = field(default_factory=list)  # that have a role
+    index_levels: list[str] = field(default_factory=list)  # that have a role, then added columns
     y_levels: pd.Index | None = None
     blanks_are_missing: bool = False
     terms: NonlinearTerms | None = None  # of the controls, which `through_both_stages` adds

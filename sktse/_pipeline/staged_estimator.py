@@ -68,4 +68,5 @@ class StagedEstimator(Results):
     def _table(self, X: Any) -> Table:
         check_is_fitted(self, "coef_")
         predictor = self._predictor
-        return as_in_fit(self, Table.of(X, predictor.blanks_are_missing), predictor.index_levels)
+        table = as_in_fit(self, Table.of(X, predictor.blanks_are_missing), predictor.index_levels)
+        return predictor.layout.plug_in._derive(table)

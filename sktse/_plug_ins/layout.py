@@ -1,5 +1,6 @@
 """The second stage's columns, given a plug-in."""
 
+import operator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -41,8 +42,10 @@ class Layout:
     def of(cls, plug_in: PlugIn, exogenous: Encoder, sample: Sample) -> Self:
         """Tell the kinds of column apart by trying the plug-in on one row and two draws."""
         names, extra = sample.generated_names, sample.roles.plug_in
-        predicted = {name: np.array([[0.5, 0.25]]) for name in names}
-        observed = {name: np.ones((1, 1)) for name in [*names, *plug_in.extra_columns]}
+        # No two values are alike, so that no column passes for another.
+        predicted = {name: np.array([[0.5, 0.25]]) / (1 + j) for j, name in enumerate(names)}
+        observed = {name: np.full((1, 1), 1.1 + j) for j, name in enumerate(plug_in.extra_columns)}
+        observed |= {name: np.ones((1, 1)) for name in names}
         with np.errstate(all="ignore"):
             columns = plug_in.columns(predicted, observed)
             others = [f(predicted, observed) for f in (plug_in.offset, plug_in.weights)]
@@ -54,12 +57,14 @@ class Layout:
                 "least one of them made from `predicted`, and no column named as a control is."
             )
         varying = [name for name, values in columns.items() if values.shape == (1, 2)]
-        same = list(columns) == names and all(columns[name] is predicted[name] for name in names)
-        gaps = [np.array_equal(columns[name], [[0.5, 0.75]]) for name in varying]
-        observed_too = [name for name in columns if columns[name] is observed.get(name)] == names
-        is_residual = (
-            observed_too and gaps == [True] * len(names) and len(returned) == 2 * len(names)
+        same = list(map(plug_in._stands_for, columns)) == names and all(
+            map(operator.is_, columns.values(), predicted.values())
         )
+        gaps = [columns[name].tolist() for name in varying] == [
+            (1 - values).tolist() for values in predicted.values()
+        ]
+        observed_too = [name for name in columns if columns[name] is observed.get(name)] == names
+        is_residual = observed_too and gaps and len(returned) == 2 * len(names)
         return cls(
             plug_in, sample.generated_encoder, exogenous, varying,
             fixed=[name for name in columns if name not in varying],
@@ -86,7 +91,7 @@ class Layout:
         names, m = self.names, len(self.varying)
         end = m + len(self.exogenous.names)
         own = [*range(end, len(names)), *range(m)]
-        first = [j for j in own if names[j] in self.generated.names]
+        first = [j for j in own if self.plug_in._stands_for(names[j]) in self.generated.names]
         return [
             *first,
             *range(m + self.exogenous.n_leading, end),

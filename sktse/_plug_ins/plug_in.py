@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._columns import Encoder, Table
+from .._columns import Columns, Encoder, Roles, Sample, Table, resolve_roles
 from .._first_stage import FirstStage, OLSSandwich, as_first_stage
 from .._numerics import Array
 from .._storage import Stored
@@ -58,6 +58,24 @@ class PlugIn(Stored, BaseEstimator):
 
     def _first_stage(self, given: Any) -> FirstStage:
         return as_first_stage(OLSSandwich() if given is None else given)
+
+    def _resolve(
+        self, table: Table, requested: Mapping[str, Columns], parameters: list[str]
+    ) -> tuple[Table, Roles]:
+        """Give out the roles, beside the first stage's `parameters`. It may add columns."""
+        return resolve_roles(table, {**requested, "plug_in": self.extra_columns})
+
+    def _derive(self, table: Table) -> Table:
+        """New rows, with the columns that `_resolve` added."""
+        return table
+
+    def _stands_for(self, column: str) -> str:
+        """The generated column that one of `columns` is, or takes the place of, if any."""
+        return column
+
+    def _review(self, sample: Sample, prediction: Array, first_stage: FirstStage) -> dict[str, str]:
+        """Refuse, warn and set fitted attributes. It returns lines for the summary."""
+        return {}
 
     def _has_offset(self) -> bool:
         return type(self).offset is not PlugIn.offset
