@@ -21,6 +21,13 @@ class Plugged(NamedTuple):
     weights: Array | None
 
 
+class RowSlopes(NamedTuple):
+    """How each row's inputs move with its prediction of each generated column."""
+
+    varying: Array  # shape (generated, rows, varying)
+    offset: Array  # shape (generated, rows)
+
+
 @record("layout")
 @dataclass(frozen=True)
 class Layout:
@@ -116,6 +123,25 @@ class Layout:
         varying, fixed = ([columns[name] for name in kind] for kind in (self.varying, self.fixed))
         offset, weights = plug_in.offset(predicted, known), plug_in.weights(predicted, known)
         return Plugged(varying, fixed, offset, weights)
+
+    def slopes(self, prediction: Array, observed: Array) -> RowSlopes | None:
+        """If the columns and the offset are lines in the predictions, and no weight moves."""
+        m, steps = prediction.shape[1], prediction.std(axis=0) + 0.01 * np.abs(prediction).max(0)
+        trials = np.outer(np.cos(np.arange(m)), [1.7, -2.3])
+        moves = np.hstack([np.zeros((m, 1)), np.eye(m), trials]) * steps[:, None]
+        with np.errstate(all="ignore"):
+            plugged = self.plug(list(prediction.T[:, :, None] + moves[:, None]), observed)
+            if plugged.weights is not None and plugged.weights.shape[1] > 1:
+                return None
+            offset = np.zeros((len(prediction), m + 3))
+            offset += 0 if plugged.offset is None else plugged.offset
+            values = np.array([*plugged.varying, offset])
+            own, both = np.split(values[:, :, 1:] - values[:, :, :1], [m], axis=2)
+            bends, sizes = (np.abs(v).max(axis=(1, 2)) for v in (both - own @ trials, values))
+            slopes = (own / steps).transpose(2, 1, 0)
+        if not ((bends <= 1e-12 * sizes).all() and np.isfinite(slopes).all()):
+            return None
+        return RowSlopes(slopes[:, :, :-1], slopes[:, :, -1])
 
     def regressors(
         self, table: Table, prediction: Array, observed: Array, strict: bool = True

@@ -1,6 +1,7 @@
 """What a second stage is given, and what inference needs of it once it is fitted."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from .._columns import Sample, control_solver
 from .._dependence import Dependence, Freedom, Term
 from .._first_stage import Draws, TileSums, sum_over_rows
 from .._numerics import Array, Settings, solve
-from .._plug_ins import Layout
+from .._plug_ins import Layout, RowSlopes
 from .._solvers import Solver
 
 
@@ -29,6 +30,10 @@ class StageData:
         self.regressors = layout.regressors(self.table, self.prediction, self.observed)
         factors = self.regressors.weights
         self.weights = self.sample_weights * (1 if factors is None else factors)
+
+    @cached_property
+    def slopes(self) -> RowSlopes | None:
+        return self.layout.slopes(self.prediction, self.observed)
 
 
 class Problem:

@@ -3,6 +3,7 @@
 import copy
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..._solvers import Solver, least_squares
 from ..._warnings import SecondStageWarning, warn
 from ..problem import Problem, StageData
 from .poisson_pairs import poisson_pair_changes
+from .quadratic_score import quadratic_changes
 
 # The paper leaves the fixed columns' effect on the bias out. Its setting does so up to this many.
 _MANY_CONTROLS = 10
@@ -179,6 +181,9 @@ class IndexProblem(Problem):
         if suits and not self.matrix.is_sparse.any() and (pairs := draws.linear_pairs()):
             likelihood = replace(self.likelihood, y=self.outcome(params))
             return poisson_pair_changes(likelihood, params, pairs, settings)
+        linear = draws.linear() if self.is_linear else None
+        if linear and not linear[0].is_sparse.any() and self.data.slopes:
+            return quadratic_changes(self.likelihood, params, self.data.slopes, linear)
         return super().changes(params, draws, settings)
 
     def controls(self) -> Solver:
@@ -203,9 +208,13 @@ class IndexProblem(Problem):
             errors = [(column - centre[rows, j, None]) * weights[rows] for j, column in columns]
             return np.concatenate([fixed.tdot(error, rows) for error in errors])
 
-        if layout.sign and (linear := draws.linear()) is not None:
-            cross = layout.sign * fixed.cross(linear[0], weights[:, 0])
-            sums = np.vstack([cross @ moves for moves in np.split(linear[1], self._m)])
+        if (linear := draws.linear()) and (slopes := self.data.slopes):
+            each = list(zip(slopes.varying, np.split(linear[1], len(slopes.varying)), strict=True))
+            sums = np.zeros((self._m, self.solver.rank, draws.n_draws))
+            for j, (columns, moves) in product(range(self._m), each):
+                if columns[:, j].any():
+                    sums[j] += fixed.cross(linear[0], weights[:, 0] * columns[:, j]) @ moves
+            sums = np.concatenate(sums)
         else:
             sums = sum_over_rows(absorbed, draws, (self.n_rows, len(params)), settings)
         out, gram = np.zeros_like(scores), fixed.cross(fixed, weights[:, 0])
