@@ -3,7 +3,7 @@
 from .bare_estimators import as_first_stage, cross_fitted
 from .controls.false_signal import check_controls
 from .controls.shapes import NonlinearTerms
-from .draws.own_pull import unit_influence
+from .draws.own_pull import pull_weights, unit_influence
 from .draws.parametric import IndependentSampler, IndexPredictor, InfluenceSampler, ParameterDraws
 from .draws.sampler import Draws, Linearised, Sampler, TileSums
 from .draws.tiles import TILE_VALUES, sum_over_rows

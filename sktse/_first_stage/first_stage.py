@@ -137,6 +137,10 @@ class FirstStage(Stored, BaseEstimator):
         """Whether its prediction may follow a curve in the controls."""
         return True
 
+    def _is_learner(self) -> bool:
+        """Whether it shrinks or selects, and so has a bias that its draws do not show."""
+        return not self._is_parametric
+
     def _needs_labels(self) -> bool:
         return True
 

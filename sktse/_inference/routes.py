@@ -20,6 +20,7 @@ from .linear_iv.linear_route import (
     shares_rows_and_controls,
 )
 from .linear_iv.other_rows import invert_on_other_rows
+from .linear_offset import infer_with_offset
 from .simulation.exclusion import has_labelled_subsample
 from .simulation.labelled_route import debias_by_labels, warn_of_choice
 from .simulation.simulated_route import infer_by_simulation
@@ -69,6 +70,11 @@ def _by_route(stages: Stages, debias: str) -> Solution:
             if wanted != "root"
             else invert_as_instrument(stages, replace(plain, debias="root"))
         )
+
+    if is_least_squares(stages) and wanted == "root" and first.projection and not layout.varying:
+        problem = stages.solve()
+        if problem.data.slopes and problem.data.regressors.weights is None:
+            return infer_with_offset(stages, problem)
 
     invert: Callable[[Solution], Solution] | None = None
     if is_iv:

@@ -27,6 +27,15 @@ def least_squares_pull(solver: Solver, n_controls: int, residuals: Array, sample
     return out
 
 
+def pull_weights(solver: Solver, n_controls: int, weights: Array, sample: Sample) -> Array:
+    """From weights on the rows' `least_squares_pull`, those on the errors that it is made of."""
+    hat, values = sample.dependence.take(sample.first).hat, weights / solver.weights[:, None]
+    own = hat(solver, np.asarray, values)
+    if n_controls:
+        own -= hat(solver.leading(n_controls), np.asarray, values)
+    return solver.residuals(held_out(solver, own, sample)) * solver.weights[:, None]
+
+
 def unit_influence(influence: Term, dependence: Dependence) -> tuple[Array, Array, Array]:
     """Each row's unit, each unit's influence on the parameters, and steps small beside those."""
     units, n_units = dependence.units(len(influence.residual))

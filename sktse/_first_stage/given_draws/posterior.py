@@ -141,6 +141,9 @@ class Posterior(RegressorStage):
     def _takes_nan(self) -> bool:
         return self.estimator is not None and takes_nan(self.estimator)
 
+    def _is_learner(self) -> bool:
+        return self.estimator is not None
+
     def _needs_labels(self) -> bool:
         return self.estimator is not None or callable(self.draws)
 

@@ -89,6 +89,10 @@ class Bootstrap(RegressorStage):
             return OLSSandwich(fit_intercept=estimator.fit_intercept)
         return estimator
 
+    def _is_learner(self) -> bool:
+        model = read_index_model(self.estimator)
+        return model is None or model.is_penalised
+
     def _takes_nan(self) -> bool:
         return takes_nan(self.estimator)
 

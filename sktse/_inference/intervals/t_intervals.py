@@ -1,7 +1,7 @@
 """Intervals from a covariance and Student's t."""
 
-from dataclasses import dataclass, field
-from typing import Any, cast
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -21,6 +21,9 @@ class StudentEstimates(Estimates):
 
     def pvalues(self, level: float) -> Array:
         return 2 * t_cdf(-np.abs(self.debiased) / np.maximum(self._stderr(), 1e-150), self.df)
+
+    def widened(self, covariance: Array, rng: np.random.Generator) -> Self:
+        return replace(super().widened(covariance, rng), covariance=self.covariance + covariance)
 
     def _bound(self, probability: float) -> Array:
         return self.debiased + t_quantile(probability, self.df) * self._stderr()

@@ -1,0 +1,88 @@
+"""Least squares in both stages, with the prediction as an offset: an estimate linear in the errors.
+
+So its bias and variance need no draws, however many effects the first stage has.
+"""
+
+from typing import cast
+
+import numpy as np
+
+from .._dependence import RowWeights, Term
+from .._first_stage import Linearised, Projection, pull_weights
+from .._numerics import Array, Matrix, Stream, draw_normal, stream
+from .._plug_ins import RowSlopes
+from .._second_stage import Problem
+from .._solvers import least_squares
+from .debiasing import monte_carlo_errors
+from .intervals.t_intervals import StudentEstimates
+from .stages import Solution, Stages
+from .trust import check_problem
+
+# Where the stages cancel, as in an intercept, this much of the second's noise is left to rounding.
+_ROUNDING = 1e-6
+
+
+def infer_with_offset(stages: Stages, problem: Problem) -> Solution:
+    """Each row's prediction is taken without its own unit, which the first stage would fit."""
+    sample, data, settings = stages.sample, problem.data, stages.settings
+    first, second, slopes = sample.first, sample.second, cast(RowSlopes, data.slopes).offset
+    projection = cast(Projection, stages.first.projection)
+    solver, own = projection.solver, least_squares(data.regressors.fixed, data.weights)
+    on_y = np.zeros((len(first), len(problem.reported)))
+    readout = own.to_design(own.solve(np.eye(own.rank)))[problem.reported]
+    on_y[second] = own.matrix.dot(readout.T) * data.weights[:, None]
+
+    # Each estimate's weights on the rows' errors in y, and in each generated column.
+    outcome = data.y - cast(Array, data.regressors.offset)
+    weights, (plain, correction) = on_y * (1 + _ROUNDING), np.zeros((2, *on_y.shape))
+    bias, errors = np.zeros(on_y.shape[1]), _on(first, projection.residuals)
+    linearised = cast(list[Linearised], stages.first.sampler.linearised())
+    for j, (slope, moves) in enumerate(zip(slopes, linearised, strict=True)):
+        moved = on_y * _on(second, slope)[:, None]
+        fitted = solver.matrix.dot(solver.solve(moves.slopes.tdot(moved[second])))
+        through = _on(first, -fitted * solver.weights[:, None])
+        pull = _on(first, pull_weights(solver, projection.n_controls, moved[first], sample))
+        left = np.nan_to_num(sample.generated[:, j] - stages.first.prediction[:, j])
+        outcome += slope * (errors[:, j] - left)[second]  # what the first stage's fit took
+        bias -= left @ pull
+        plain += through * errors[:, [j]]
+        correction += pull * errors[:, [j]]
+        weights += (through + pull) / len(slopes)
+    residuals = data.dependence.adjust(own.residuals(outcome[:, None]), own)
+    plain += on_y * (1 + _ROUNDING) * _on(second, residuals)
+
+    errors[second, :1] = residuals
+    freedom = sample.dependence.freedom(_row_weights(weights, errors[:, 0], sample.weights))
+    spreads = [sample.dependence.joint([Term.of(rows)]) for rows in (plain, plain + correction)]
+    draws = [
+        draw_normal(spread, settings.n_draws, stream(settings.seed, Stream.DRAWS)).T
+        for spread in spreads
+    ]
+    plug_in = problem.to_user(problem.params)
+    debiased = plug_in.copy()
+    debiased[problem.reported] -= bias
+    estimates = StudentEstimates(
+        [problem.names[j] for j in problem.reported], has_intercept=problem.has_intercept,
+        n_rows=problem.n_rows, plug_in=plug_in[problem.reported],
+        debiased=debiased[problem.reported], errors=draws[0] + bias, debiased_errors=draws[1],
+        df=freedom.df, overlap=freedom.overlap, covariance=spreads[1],
+    )  # fmt: skip
+    check_problem(stages, problem)
+    return Solution(
+        estimates=estimates, findings=monte_carlo_errors(estimates, None), debias="root",
+        method="the sandwich of both stages, with each row left out of its own prediction",
+        plug_in=plug_in, debiased=debiased, reported=problem.reported, problem=problem,
+    )  # fmt: skip
+
+
+def _on(rows: Array, values: Array) -> Array:
+    out = np.zeros((len(rows), *values.shape[1:]))
+    out[rows] = values
+    return out
+
+
+def _row_weights(on_rows: Array, errors: Array, weights: Array) -> RowWeights:
+    columns = on_rows / weights[:, None]
+    solver = least_squares(Matrix.of(columns), weights)
+    readout = solver.coefficients(columns).T
+    return RowWeights(solver=solver, readout=readout, residuals=errors, sample_weights=weights)
