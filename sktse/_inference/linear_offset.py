@@ -18,7 +18,7 @@ from .intervals.t_intervals import StudentEstimates
 from .stages import Solution, Stages
 from .trust import check_problem
 
-# Where the stages cancel, as in an intercept, this much of the second's noise is left to rounding.
+# Where the stages cancel, as in an intercept, this share of the second's noise stands for rounding.
 _ROUNDING = 1e-6
 
 
@@ -49,11 +49,14 @@ def infer_with_offset(stages: Stages, problem: Problem) -> Solution:
         correction += pull * errors[:, [j]]
         weights += (through + pull) / len(slopes)
     residuals = data.dependence.adjust(own.residuals(outcome[:, None]), own)
-    plain += on_y * (1 + _ROUNDING) * _on(second, residuals)
+    plain += (alone := on_y * _on(second, residuals))
+    floor = np.diag(_ROUNDING**2 * np.sum(alone**2, axis=0))
 
     errors[second, :1] = residuals
     freedom = sample.dependence.freedom(_row_weights(weights, errors[:, 0], sample.weights))
-    spreads = [sample.dependence.joint([Term.of(rows)]) for rows in (plain, plain + correction)]
+    spreads = [
+        sample.dependence.joint([Term.of(rows)]) + floor for rows in (plain, plain + correction)
+    ]
     draws = [
         draw_normal(spread, settings.n_draws, stream(settings.seed, Stream.DRAWS)).T
         for spread in spreads

@@ -61,6 +61,6 @@ def _pack(value: Any) -> Any:
 
 
 def _unpack(value: Any) -> Any:
-    if type(value) is dict and "record" in value:
+    if type(value) is dict and list(value) == ["record", "fields"]:
         return _CLASSES[value["record"]](*map(_unpack, value["fields"]))
     return list(map(_unpack, value)) if type(value) is list else value
