@@ -5,11 +5,18 @@ from sklearn.base import clone
 from .._checks import check_choice
 from .instrument import Instrument
 from .mills import Mills
+from .offset import Offset
 from .plug_in import PlugIn
 from .prediction import Prediction
 from .residual import Residual
 
-_NAMED = {"prediction": Prediction, "residual": Residual, "mills": Mills, "instrument": Instrument}
+_NAMED = {
+    "prediction": Prediction,
+    "residual": Residual,
+    "mills": Mills,
+    "instrument": Instrument,
+    "offset": Offset,
+}
 
 
 def as_plug_in(plug_in: str | PlugIn) -> PlugIn:
