@@ -4,3 +4,5 @@ from .by_name import as_plug_in
 from .layout import Layout, Regressors, RowSlopes
 from .plug_in import PlugIn
 from .prediction import Prediction
+from .propensity_weights import PropensityWeights
+from .terms import Terms

@@ -1,0 +1,312 @@
+"""The second stage's terms, from a formula that is rebuilt at each draw."""
+
+import ast
+import operator
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache, reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._checks import listing
+from .._columns import Columns, Encoder, Roles, Sample, Table, find_columns, resolve_roles
+from .._first_stage import FirstStage
+from .._numerics import Array
+from .._warnings import SecondStageWarning, warn
+from .mills import Mills
+from .plug_in import PlugIn, Values
+
+_MILLS = "inverse_mills"
+_NUMPY = ("log", "log1p", "log2", "log10", "exp", "sqrt", "square", "abs", "minimum", "maximum")
+_FUNCTIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _NUMPY} | {
+    "I": np.asarray, "offset": np.asarray, "logit": special.logit, "expit": special.expit,
+}  # fmt: skip
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
+    ast.Pow: operator.pow, ast.USub: operator.neg, ast.Gt: operator.gt, ast.GtE: operator.ge,
+    ast.Lt: operator.lt, ast.LtE: operator.le, ast.Eq: operator.eq, ast.NotEq: operator.ne,
+}  # fmt: skip
+_Products = dict[str, list[str]]  # each column's factors, as expressions
+
+
+class Terms(PlugIn):
+    """Interactions, squares and logs of predictions and residuals, rebuilt at each draw.
+
+    The formula is over X's columns, and these: `<column>_prediction` and `<column>_residual` for a
+    generated column, and `inverse_mills`, which selects rows as `plug_in="mills"` does. With
+    `Estimated` or `Parameter`, a column's own name stands for its estimate.
+
+    A term without a generated column is a control, in both stages, unless it is made of
+    `second_stage_only` columns or instruments. Other `controls` stay in both stages too. While
+    `controls` is None, a column that only multiplies another, and has no role, is one as well.
+
+    It warns of the forbidden regression: a curve in the prediction of an observed column, which is
+    not the prediction of that curve. It needs formulaic, the extra `formula`.
+
+    Parameters
+    ----------
+    formula : str
+        Terms joined by `+`. `a:b` is a product, and `a*b` is `a + b + a:b`. `I(...)` holds
+        arithmetic, such as `I(d_residual**2)`. `offset(log(exposure))` has a coefficient of 1.
+        `C(column)` reads numbers as categories. The functions are log, log1p, log2, log10, exp,
+        sqrt, square, abs, minimum, maximum, logit and expit. Put an odd name in backticks.
+
+    Examples
+    --------
+    >>> from sktse import SimulatedTwoStage, Terms
+    >>> from sktse.datasets import make_design_a
+    >>> data = make_design_a(2000, random_state=0)
+    >>> model = SimulatedTwoStage(generated="d", plug_in=Terms("d * d_residual"))
+    >>> model.fit(data.X, data.y).coef_names_.tolist()
+    ['d', 'd_residual', 'd:d_residual']
+    """
+
+    _stored = (
+        "_generated",
+        "_estimates",
+        "_moving",
+        "_offsets",
+        "_still",
+        "_indicators",
+        "_places",
+        "_selects",
+    )
+
+    def __init__(self, formula: str) -> None:
+        self.formula = formula
+
+    def columns(self, predicted: Values, observed: Values) -> Values:
+        """The terms that hold a generated column."""
+        values, names = (
+            self._values(predicted, observed),
+            dict(zip(self._generated, predicted, strict=True)),
+        )
+        return {names.get(n, n): _product(factors, values) for n, factors in self._moving.items()}
+
+    def offset(self, predicted: Values, observed: Values) -> Array | None:
+        """The sum of the `offset(...)` terms."""
+        if not self._offsets:
+            return None
+        values = self._values(predicted, observed)
+        return np.asarray(sum(_product([text], values) for text in self._offsets))
+
+    def _values(self, predicted: Values, observed: Values) -> Callable[[str], Array]:
+        if len(predicted) > len(self._generated):
+            raise ValueError(
+                f"Terms needs one regressor for each generated column, and "
+                f"{listing(self._generated)} make {len(predicted)}. Give each level a column."
+            )
+        keys = dict(zip(self._generated, predicted, strict=True))
+
+        @cache
+        def value(name: str) -> Array:
+            stem, _, kind = name.rpartition("_")
+            if name in keys:
+                return (predicted if name in self._estimates else observed)[keys[name]]
+            if stem in keys and kind in ("prediction", "residual"):
+                own = predicted[keys[stem]]
+                return observed[keys[stem]] - own if kind.startswith("r") else own
+            return (Mills().columns(predicted, observed) if name == _MILLS else observed)[name]
+
+        return value
+
+    def _resolve(
+        self, table: Table, requested: Mapping[str, Columns], parameters: list[str]
+    ) -> tuple[Table, Roles]:
+        terms, (named, found) = _parse(self.formula), find_columns(table, requested)
+        self._generated = [named.names[j] for j in found.get("generated", ())] + parameters
+        self._estimates = [named.names[j] for j in found.get("estimates", ())] + parameters
+        observed = [name for name in self._generated if name not in self._estimates]
+        seen = {*observed, *(f"{name}_residual" for name in observed)}
+        own = {*seen, *self._estimates, *(f"{name}_prediction" for name in self._generated), _MILLS}
+        read = _names([factor for term in terms for factor in term])
+        if not read & own - set(observed):
+            raise ValueError(
+                f"{self!r} holds nothing from the first stage. Add a term in "
+                f"{listing(sorted(own - set(observed) - {_MILLS}))} or {_MILLS!r}."
+            )
+        table, roles = resolve_roles(table, {**requested, "plug_in": sorted(read - own)})
+        self.uses_generated = bool(read & seen)
+        self._places = {table.names[j]: j for j in roles.plug_in}
+        self._offsets = [term[0] for term in terms if term[0].startswith("offset(")]
+        self._moving: _Products = {}
+        self._still: _Products = {}
+        self._indicators: list[Encoder] = []
+        taken = roles.controls + roles.second_stage_only + roles.absorb
+        left_out = roles.second_stage_only + found["instruments"]
+        controls, second = list[str](), list[str]()
+        for term in (term for term in terms if term[0] not in self._offsets):
+            bare = [self._places[name] for name in map(_bare, term) if name in self._places]
+            if _names(term) & own:
+                self._moving |= self._expand(term, terms, table)
+                spare = [j for j in bare if requested["controls"] is None and j not in left_out]
+                controls += [table.names[j] for j in spare if j not in taken]
+            elif len(term) == len(bare) == 1:
+                controls += [table.names[j] for j in bare if j not in taken]
+            else:
+                self._still |= (made := self._expand(term, terms, table))
+                is_second = any(self._places[name] in left_out for name in _names(term))
+                (second if is_second else controls).extend(made)
+
+        self.extra_columns = sorted(_names(sum(self._moving.values(), self._offsets)) - own)
+        table = self._derive(table)
+        place = table.names.index
+        both = {*roles.controls, *map(place, controls)}
+        return table, replace(
+            roles, controls=sorted(both), instruments=sorted(set(roles.instruments) - both),
+            second_stage_only=sorted([*roles.second_stage_only, *map(place, second)]),
+            plug_in=list(map(place, self.extra_columns)),
+        )  # fmt: skip
+
+    def _expand(self, term: list[str], terms: list[list[str]], table: Table) -> _Products:
+        """A category leaves out its first level if the rest of the term is in the model."""
+        choices = []
+        for factor in term:
+            name = _bare(factor[2:-1] if factor.startswith("C(") else factor)
+            j = self._places.get(name)
+            if j is None or not (factor.startswith("C(") or table.kind(j) == "category"):
+                choices.append([factor])
+                continue
+            levels, rest = table.levels(j), set(term) - {factor}
+            names = [f"{name}[{level}]" for level in levels]
+            self._indicators.append(Encoder(names, [j], {j: (levels, 0)}))
+            choices.append([f"`{n}`" for n in names[not rest or rest in map(set, terms) :]])
+        return {":".join(_bare(f) or f for f in each): list(each) for each in product(*choices)}
+
+    def _derive(self, table: Table) -> Table:
+        added: dict[str, Array] = {}
+        for encoder in self._indicators:
+            added |= zip(encoder.names, encoder.dense(table).T, strict=True)
+
+        def value(name: str) -> Array:
+            return added[name] if name in added else table.values(self._places[name])
+
+        for name, factors in self._still.items():
+            with np.errstate(all="ignore"):
+                made = _product(factors, value)
+            missing = np.isnan([value(n) for n in _names(factors)]).any(axis=0)
+            added[name] = np.where(missing, np.nan, np.where(np.isnan(made), np.inf, made))
+        return table.with_columns(added)
+
+    def _review(self, sample: Sample, prediction: Array, first_stage: FirstStage) -> dict[str, str]:
+        observed = [name for name in self._generated if name not in self._estimates]
+        predictions = {f"{name}_prediction" for name in observed if sample.first.any()}
+        for name, factors in self._moving.items():
+            if _names(factors) & {f"{n}_residual" for n in observed}:
+                continue
+            with np.errstate(all="ignore"):
+                values = _product(
+                    factors, lambda n: np.array([0.1, 0.5, 0.9] if n in predictions else [1.3] * 3)
+                )
+            if abs(np.diff(values, 2)[0]) > 1e-9 * np.abs(values).max():
+                warn(
+                    f"{name!r} is a curve in a prediction. If y depends on the column itself, this "
+                    "is the forbidden regression, and it is inconsistent. Use the observed column "
+                    "in the curve, beside its residual; or make the curve a generated column of "
+                    "its own. The term is right only if y depends on the column's mean.",
+                    SecondStageWarning,
+                )
+        return {}
+
+    def _describe(self) -> str:
+        return f"terms {self.formula}"
+
+    def _stands_for(self, column: str) -> str:
+        return column.removesuffix("_prediction")
+
+    def _has_offset(self) -> bool:
+        return bool(self._offsets)
+
+    def _first_stage(self, given: Any) -> FirstStage:
+        self._selects = _MILLS in _names([f for term in _parse(self.formula) for f in term])
+        return Mills()._first_stage(given) if self._selects else super()._first_stage(given)
+
+    def _selector(self, table: Table, generated: list[int], y: Table) -> Encoder | None:
+        return Mills()._selector(table, generated, y) if self._selects else None
+
+    def _selected(self, selector: Encoder | None, table: Table, known: Array) -> Array:
+        return (Mills() if self._selects else PlugIn())._selected(selector, table, known)
+
+
+def _parse(formula: str) -> list[list[str]]:
+    """Each term's factors, with bare names in backticks."""
+    try:
+        import formulaic
+    except ImportError as error:
+        raise ImportError("Terms needs formulaic: pip install 'sktse[formula]'.") from error
+    advice = f"Terms takes a formula's right side, such as 'd * w + d_residual'; got {formula!r}."
+    if not isinstance(formula, str) or re.search("[~|]", re.sub("`.*?`", "", formula)):
+        raise ValueError(advice)
+    try:
+        parsed: Any = formulaic.Formula(formula, _ordering="none")
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        raise ValueError(advice) from error
+    outer = re.sub("`.*?`", "x", formula)
+    while outer != (outer := re.sub(r"\([^()]*\)|\{.*?\}", "", outer)):
+        pass
+    if re.search(r"\w\s*(\*\*|\^)", outer):
+        raise ValueError(f"In {formula!r}, a power of one column is that column. Write I(x**2).")
+    if "1" not in map(str, parsed):
+        raise ValueError(
+            "Terms cannot remove the intercept. Give second_stage fit_intercept=False."
+        )
+    return [
+        [f"`{f.expr}`" if f.eval_method.value == "lookup" else f.expr for f in term.factors]
+        for term in parsed
+        if str(term) != "1"
+    ]
+
+
+def _bare(factor: str) -> str:
+    """The name, if the factor is nothing more."""
+    node = _tree(factor)
+    return node.id if isinstance(node, ast.Name) else ""
+
+
+@cache
+def _tree(text: str) -> ast.expr:
+    """It is only ever walked, so neither a formula nor a column's name can run as code."""
+    quoted = {f"_quoted_{j}": name for j, name in enumerate(re.findall("`(.*?)`", text))}
+    stand_ins = iter(quoted)
+    tree = ast.parse(re.sub("`.*?`", lambda _: next(stand_ins), text), mode="eval").body
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = quoted.get(node.id, node.id)
+    return tree
+
+
+def _names(factors: list[str]) -> set[str]:
+    nodes = [node for factor in factors for node in ast.walk(_tree(factor))]
+    called = {part for n in nodes if isinstance(n, ast.Call) for part in ast.walk(n.func)}
+    return {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
+
+
+def _product(factors: list[str], value: Callable[[str], Array]) -> Array:
+    return reduce(operator.mul, (_evaluate(_tree(factor), value) for factor in factors))
+
+
+def _evaluate(node: ast.expr, value: Callable[[str], Array]) -> Any:
+    match node:
+        case ast.Name(name):
+            return value(name)
+        case ast.Constant(int() | float() as number):
+            return np.float64(number)
+        case ast.UnaryOp(sign, part) if type(sign) in _OPERATORS:
+            return _OPERATORS[type(sign)](_evaluate(part, value))
+        case ast.BinOp(left, sign, right) | ast.Compare(left, [sign], [right]) if (
+            type(sign) in _OPERATORS
+        ):
+            out = _OPERATORS[type(sign)](_evaluate(left, value), _evaluate(right, value))
+            return np.asarray(out, dtype=float)
+        case ast.Call(ast.Name(name) | ast.Attribute(ast.Name("np"), name), parts, []) if (
+            name in _FUNCTIONS and len(parts) == getattr(_FUNCTIONS[name], "nin", 1)
+        ):
+            return _FUNCTIONS[name](*(_evaluate(part, value) for part in parts))
+    raise ValueError(
+        f"Terms cannot evaluate {ast.unparse(node)}. It knows numbers, arithmetic, comparisons and "
+        f"{listing(list(_FUNCTIONS), 20)}. Compute anything else as a column of X."
+    )
