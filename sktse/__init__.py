@@ -8,16 +8,18 @@ from ._external import TwoStageResult, simulate_inference
 from ._first_stage import (
     Bootstrap,
     CrossFit,
+    Estimated,
     FirstStage,
     GLMSandwich,
     OLSSandwich,
+    Parameter,
     Posterior,
     SplineBasis,
 )
 from ._inference import Diagnostics, SimulatedCDF
 from ._labels import PredictionPowered
 from ._models import CopulaGarch, PeerEffects
-from ._plug_ins import PlugIn
+from ._plug_ins import PlugIn, PropensityWeights, Terms
 from ._report import Summary, WaldTest
 from ._second_stage import GMM, MEstimator, MinimumDistance, Probit, SecondStage
 from ._selection import first_stage_path, first_stage_score
@@ -44,6 +46,7 @@ __all__ = [
     "CrossFit",
     "DataWarning",
     "Diagnostics",
+    "Estimated",
     "ExclusionWarning",
     "FewClustersWarning",
     "FirstStage",
@@ -53,11 +56,13 @@ __all__ = [
     "MEstimator",
     "MinimumDistance",
     "OLSSandwich",
+    "Parameter",
     "PeerEffects",
     "PlugIn",
     "Posterior",
     "PredictionPowered",
     "Probit",
+    "PropensityWeights",
     "SecondStage",
     "SecondStageWarning",
     "SimulatedCDF",
@@ -65,6 +70,7 @@ __all__ = [
     "SimulationWarning",
     "SplineBasis",
     "Summary",
+    "Terms",
     "TwoStageResult",
     "TwoStageWarning",
     "WaldTest",

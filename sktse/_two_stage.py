@@ -188,7 +188,8 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         remember_features(self, table)
         weight_name = sample_weight if isinstance(sample_weight, str) else None
         requested = {role: getattr(self, role) for role in _ROLES} | {"sample_weight": weight_name}
-        table, roles = plug_in._resolve(table, requested, [])
+        requested = first_stage._request(requested)
+        table, roles = plug_in._resolve(table, requested, first_stage._parameter_names())
         clusters = [
             (f"clusters={table.names[j]!r}", table.categories(j)[0]) for j in roles.clusters
         ]

@@ -28,7 +28,7 @@ def refuse_disguises(sample: Sample) -> None:
         return  # a flawless predictor of a partly observed column is no mistake
     for column in roles.generated:
         target = _as_numbers(table, column)
-        j = _find(table, roles.first_stage, target)
+        j = _find(table, roles.predictors, target)
         if j is None:  # a control function may have the square of its column
             j = _find(table.take(second), roles.second_stage_only, target[second], recodings=False)
         if j is not None:

@@ -14,14 +14,14 @@ from .table import Table
 # How a role names columns of X: by name or position, one or several.
 Columns = str | int | Iterable[str | int] | None
 # These make no regressor of their own, so their columns may play another part too.
-_SHARED_ROLES = ("clusters", "plug_in", "sample_weight")
-_UNSORTED = ("generated", "plug_in")
+_SHARED_ROLES = ("clusters", "plug_in", "sample_weight", "estimates", "stderr")
+_UNSORTED = ("generated", "plug_in", "estimates", "stderr")
 
 
 @record("roles")
 @dataclass(frozen=True)
 class Roles:
-    """Positions in X. All but `generated` and `plug_in` are in X's order."""
+    """Positions in X. The stages' own regressors are in X's order."""
 
     generated: list[int]
     instruments: list[int] = field(default_factory=list)
@@ -31,10 +31,16 @@ class Roles:
     clusters: list[int] = field(default_factory=list)
     plug_in: list[int] = field(default_factory=list)
     sample_weight: list[int] = field(default_factory=list)
+    estimates: list[int] = field(default_factory=list)  # generated columns that need no predicting
+    stderr: list[int] = field(default_factory=list)  # of each of those
+
+    @property
+    def predictors(self) -> list[int]:
+        return sorted(self.instruments + self.controls + self.absorb)
 
     @property
     def first_stage(self) -> list[int]:
-        return sorted(self.instruments + self.controls + self.absorb)
+        return sorted({*self.predictors, *self.estimates, *self.stderr})
 
     @property
     def exogenous(self) -> list[int]:
@@ -50,13 +56,14 @@ class Roles:
 def resolve_roles(table: Table, requested: Mapping[str, Columns]) -> tuple[Table, Roles]:
     """Turn the estimator's column parameters into positions, and assign the columns left over.
 
-    The table that is returned ends with any levels of the index that were named.
+    `generated` is left out only where the first stage gives parameters. The table that is returned
+    ends with any levels of the index that were named.
     """
     width, (table, found) = len(table.names), find_columns(table, requested)
     names = table.names
-    if not found["generated"]:
+    if not found.setdefault("generated", []) and "generated" in requested:
         raise ValueError("generated must name at least one column of X.")
-    if len(names) < 2:
+    if len(names) < 2 and "generated" in requested:
         raise ValueError("X has 1 feature(s), but needs the generated column and an instrument.")
     if len(found.get("clusters", ())) > 1:
         raise ValueError("clusters must name one column of X. Multi-way clustering is not offered.")

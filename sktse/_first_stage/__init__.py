@@ -5,10 +5,11 @@ from .controls.false_signal import check_controls
 from .controls.shapes import NonlinearTerms
 from .draws.own_pull import pull_weights, unit_influence
 from .draws.parametric import IndependentSampler, IndexPredictor, InfluenceSampler, ParameterDraws
-from .draws.sampler import Draws, Linearised, Sampler, TileSums
+from .draws.sampler import Draws, Linearised, RowErrors, Sampler, TileSums
 from .draws.tiles import TILE_VALUES, sum_over_rows
 from .first_stage import FirstStage
 from .functions import checked_shape
+from .given_draws.estimated import Estimated
 from .given_draws.posterior import Posterior
 from .learners.bootstrap import Bootstrap
 from .learners.cross_fit import CrossFit, learner_and_folds
@@ -16,6 +17,7 @@ from .learners.feed import as_input
 from .learners.folds import assign_folds
 from .learners.learner import Trainer
 from .learners.nested import seeded
+from .parameter import Parameter
 from .regression.expansions import NeedsTarget
 from .regression.glm import GLMSandwich
 from .regression.ols import OLSSandwich

@@ -8,6 +8,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
 from .._glm import read_index_model
+from .each_column import EachColumn
 from .first_stage import FirstStage, RegressorStage
 from .learners.cross_fit import CrossFit
 from .learners.learner import check_learner
@@ -17,6 +18,8 @@ from .regression.ols import OLSSandwich
 
 def as_first_stage(first_stage: Any) -> FirstStage:
     """An unfitted stage of our own to work on, leaving the user's object alone."""
+    if isinstance(first_stage, list | tuple):
+        return EachColumn([as_first_stage(OLSSandwich() if s is None else s) for s in first_stage])
     if isinstance(first_stage, RegressorStage) and type(first_stage).fit is not RegressorStage.fit:
         raise TypeError(
             f"first_stage={first_stage!r} overrides the fit of a built-in stage, which a two-stage "
@@ -47,6 +50,8 @@ def as_first_stage(first_stage: Any) -> FirstStage:
 
 def cross_fitted(first_stage: Any) -> Any:
     """What a bare pipeline needs if a step is supervised. A stage that was chosen stays."""
+    if isinstance(first_stage, list | tuple):
+        return [cross_fitted(s) if isinstance(s, Pipeline) else s for s in first_stage]
     return first_stage if isinstance(first_stage, FirstStage) else CrossFit(first_stage)
 
 

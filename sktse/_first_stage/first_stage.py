@@ -7,7 +7,16 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_simulation_size
-from .._columns import Encoder, Roles, Table, all_weights, as_in_fit, fit_method, remember_features
+from .._columns import (
+    Columns,
+    Encoder,
+    Roles,
+    Table,
+    all_weights,
+    as_in_fit,
+    fit_method,
+    remember_features,
+)
 from .._dependence import Term
 from .._numerics import Array, Settings, Stream, stream
 from .._storage import Stored
@@ -116,6 +125,18 @@ class FirstStage(Stored, BaseEstimator):
             data, options = training_data(self.fit, encoder.dense(table), encoder.names, inputs)
             self.fit(*data, **options)
         return Design.of(inputs).beside(OwnColumns.of(self.least_squares_columns, encoder, table))
+
+    def _request(self, requested: dict[str, Columns]) -> dict[str, Columns]:
+        """The estimator's roles, with any that this stage adds or changes."""
+        return requested
+
+    def _parameter_names(self) -> list[str]:
+        """If its parameters take the place of generated columns."""
+        return []
+
+    def _stage_result(self) -> Any:
+        """What to show as `first_stage_`."""
+        return self
 
     def _keep_intercept(self) -> None:
         """Without the second stage's intercept, its prediction's error would not have mean zero."""

@@ -24,6 +24,9 @@ class Diagnostics(Stored):
     instrument_share : ndarray of shape (n_generated,)
         With learned controls: of what the first stage explains beyond a line in the controls, the
         share that is due to the instruments. The rest is the controls' nonlinear effect.
+    reliability : ndarray
+        For least squares on `Estimated` columns: of each one's variation beyond the controls, the
+        share that is not noise.
     overid_statistic, overid_df, overid_pvalue : float
         For linear IV, a χ² test that the instruments agree, whether they are weak or many.
     endogeneity_statistic, endogeneity_pvalue : float
@@ -69,3 +72,4 @@ class Diagnostics(Stored):
     endogeneity_pvalue: float | None = None
     instrument_share: Array | None = None
     sampling_pvalue: float | None = None
+    reliability: Array | None = None

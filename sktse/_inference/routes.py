@@ -19,6 +19,7 @@ from .linear_iv.linear_route import (
     is_least_squares,
     shares_rows_and_controls,
 )
+from .linear_iv.noisy_columns import infer_with_noisy_columns
 from .linear_iv.other_rows import invert_on_other_rows
 from .linear_offset import infer_with_offset
 from .simulation.exclusion import has_labelled_subsample
@@ -43,11 +44,8 @@ def infer(stages: Stages, debias: str) -> Solution:
 
 def _by_route(stages: Stages, debias: str) -> Solution:
     first, layout, sample = stages.first, stages.layout, stages.sample
-    linear, wanted = (
-        is_least_squares(stages) and bool(layout.sign),
-        "root" if debias == "auto" else debias,
-    )
-    observed = bool((sample.first & sample.second).all())
+    linear = is_least_squares(stages) and bool(layout.sign) and sample.by_instruments
+    wanted = "root" if debias == "auto" else debias
     is_iv = linear and first.projection is not None and shares_rows_and_controls(stages)
     if is_iv and layout.is_prediction:
         return infer_linear_iv(stages, wanted, cast(Projection, first.projection))
@@ -56,13 +54,17 @@ def _by_route(stages: Stages, debias: str) -> Solution:
             "debias='liml' is for linear IV: least squares in both stages, on the same rows and "
             "controls. Use debias='auto'."
         )
-    can_instrument = linear and layout.is_prediction and observed and first.own_pull is not None
+    observed, has_formula = (
+        (sample.first & sample.second).all(),
+        first.projection or first.n_parameters,
+    )
+    can_instrument = linear and layout.is_prediction and observed and has_formula
     if layout.plug_in._instruments:
         if not can_instrument:
             raise ValueError(
                 "plug_in='instrument' needs least squares as the second stage, the generated "
-                "column in every row, and a first stage other than Bootstrap or Posterior. Use "
-                "plug_in='prediction' or 'residual', or CrossFit."
+                "column in every row, and a first stage that is fitted to it, other than Bootstrap "
+                "or Posterior. Use plug_in='prediction' or 'residual', or CrossFit."
             )
         plain = infer_linear_iv(stages, "mean", calibrated(stages, first.prediction))
         return (
@@ -70,11 +72,6 @@ def _by_route(stages: Stages, debias: str) -> Solution:
             if wanted != "root"
             else invert_as_instrument(stages, replace(plain, debias="root"))
         )
-
-    if is_least_squares(stages) and wanted == "root" and first.projection and not layout.varying:
-        problem = stages.solve()
-        if problem.data.slopes and problem.data.regressors.weights is None:
-            return infer_with_offset(stages, problem)
 
     invert: Callable[[Solution], Solution] | None = None
     if is_iv:
@@ -87,17 +84,31 @@ def _by_route(stages: Stages, debias: str) -> Solution:
         invert = partial(invert_on_other_rows, stages, errors=errors)
     if invert is not None and wanted in INVERTED:
         with collect_warnings():  # they are about one correction step, which is not reported
-            plain = infer_by_simulation(stages, "auto")
+            plain = infer_by_simulation(stages, stages.solve(), "auto")
         return invert(
             replace(plain, debias=wanted, method=f"the root of the corrected score; {plain.method}")
         )
+    return _without_inverting_iv(stages, debias)
+
+
+def _without_inverting_iv(stages: Stages, debias: str) -> Solution:
+    problem, first = stages.solve(), stages.first
+    if debias in ("auto", "root") and is_least_squares(stages):
+        data, errors = problem.data, first.sampler.row_errors()
+        if data.layout.varying and errors and data.slopes:
+            return infer_with_noisy_columns(stages, problem, errors)
+        is_offset = not data.layout.varying and data.regressors.weights is None
+        if is_offset and first.projection and data.slopes:
+            return infer_with_offset(stages, problem)
+        if first.sampler.assumes_independence:
+            return infer_by_simulation(stages, problem, "root")
     if debias == "root":
         raise ValueError(
-            "debias='root' is for linear IV and the like: least squares as the second stage, "
-            "plug_in='prediction' or 'residual', and a first stage other than Bootstrap or "
-            "Posterior. Use debias='auto'."
+            "debias='root' is for linear IV and the like: least squares as the second stage, on "
+            "the prediction, the residual or an offset, and a first stage other than Bootstrap. "
+            "Use debias='auto'."
         )
-    return infer_by_simulation(stages, debias)
+    return infer_by_simulation(stages, problem, debias)
 
 
 def _with_doubt(solution: Solution) -> Solution:

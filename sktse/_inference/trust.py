@@ -73,6 +73,7 @@ def _check_strength(solution: Solution, strength: float, level: float) -> None:
         return
     # One correction step leaves about this share of the bias that it found.
     left = solution.noise_share * np.abs(estimates.debiased - estimates.plug_in)
+    left *= solution.debias != "root"
     spread = estimates.debiased_errors.std(axis=0)
     if strength < SAFE_STRENGTH or (left > BIAS_LEFT * spread).any():
         warn(

@@ -40,7 +40,14 @@ class Model:
         if intercept and not roles.absorb:
             self.first_stage._keep_intercept()
         layout = Layout.of(self.plug_in, exogenous, sample)
-        sample = replace(sample, by_instruments=bool(layout.varying))
+        is_predicted = len(roles.generated) > len(roles.estimates)
+        if not is_predicted and self.plug_in.uses_generated:
+            raise ValueError(
+                f"The plug-in reads the generated column's true values, and "
+                f"{describe(self.first_stage)} has only estimates. Use plug_in='prediction', "
+                "'offset' or Terms, or a PlugIn with uses_generated = False."
+            )
+        sample = replace(sample, by_instruments=bool(layout.varying) and is_predicted)
         at_risk = sample.by_instruments and not self.is_anchored and bool(roles.controls)
         family = index.family if index and at_risk and layout.sign and roles.instruments else None
         first = self.first_stage._fit_stage(StageInput.of(sample, settings, intercept, family))
@@ -63,7 +70,8 @@ class Model:
 def _check_reproduced(stage: FirstStage, sample: Sample, first: StageFit) -> None:
     """A flawless predictor of a partly observed column is no mistake."""
     table, roles, target = sample.table, sample.roles, sample.generated
-    left = ((target - first.prediction) ** 2).mean(axis=0)
+    given = np.where(np.isin(sample.generated_encoder.sources, roles.estimates), np.inf, 0)
+    left = given + ((target - first.prediction) ** 2).mean(axis=0)
     if not sample.first.all() or not (left <= _CLOSE_FIT * target.var(axis=0)).any():
         return
     encoder = Encoder.learn(table, roles.controls, absorb=roles.absorb, intercept=True)

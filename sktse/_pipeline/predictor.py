@@ -92,9 +92,12 @@ class Predictor:
         roles, selects = self.roles, self.layout.plug_in._selects
         generated = [] if selects else roles.generated
         rows = self._complete(table, roles.exogenous + roles.absorb + roles.plug_in + generated)
-        true = (
-            np.ones((rows.sum(), 1)) if selects else self.layout.generated.dense(table.take(rows))
-        )
+        if selects:
+            true = np.ones((rows.sum(), 1))
+        elif generated:
+            true = self.layout.generated.dense(table.take(rows))
+        else:
+            true = self.first_stage._stage_model.predict(table.take(rows))
         return self._mean(table, rows, self.debiased if debiased else self.plug_in, (true, true))
 
     def _mean(

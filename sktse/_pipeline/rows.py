@@ -75,9 +75,10 @@ def settle_rows(
         (own, second),
     ):
         table.take(rows).check_finite(columns)
-    encoder = selector or _generated_encoder(table.take(first), roles)
+    parameters = model.first_stage._parameter_names()
+    encoder = selector or _generated_encoder(table.take(first), roles, parameters)
     generated, values = np.full((len(used), len(encoder.names)), np.nan), np.full(len(used), np.nan)
-    generated[first] = encoder.dense(table.take(first))
+    generated[first] = np.nan if parameters else encoder.dense(table.take(first))
     index = model.second_stage._index_model
     levels = binary_levels(outcome.take(second)) if index and index.family.is_binary else None
     values[second] = read_outcome(outcome.take(second), levels)
@@ -90,7 +91,9 @@ def settle_rows(
     return without_uninformative_levels(sample, index)
 
 
-def _generated_encoder(table: Table, roles: Roles) -> Encoder:
+def _generated_encoder(table: Table, roles: Roles, parameters: list[str]) -> Encoder:
+    if parameters:
+        return Encoder(parameters)
     encoder = Encoder.learn(table, roles.generated, has_constant=True)
     if not encoder.names:
         raise _constant(table.names[roles.generated[0]])

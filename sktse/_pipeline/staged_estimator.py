@@ -51,7 +51,7 @@ class StagedEstimator(Results):
         if (j := stages.layout.intercept) is not None:  # beside absorbed effects it is not reported
             self.intercept_ = float(solution.plug_in[j])
             self.debiased_intercept_ = float(solution.debiased[j])
-        self.first_stage_ = model.first_stage
+        self.first_stage_ = model.first_stage._stage_result()
         second, self.second_stage_ = stages.second._stage_result(
             solution.problem, self.coef_, self.intercept_
         )

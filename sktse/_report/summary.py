@@ -182,6 +182,8 @@ def _tests(found: Diagnostics) -> dict[str, str]:
         notes["Effective F"] = ", ".join(f"{f:.4g}" for f in found.effective_f)
     if found.strength is not None:
         notes["Strength"] = f"{found.strength:.3g} (under about 3 is weak)"
+    if found.reliability is not None:
+        notes["Reliability"] = ", ".join(f"{share:.3f}" for share in found.reliability)
     if found.instrument_share is not None:
         shares = ", ".join(f"{share:.0%}" for share in found.instrument_share)
         notes["Due to instruments"] = (

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import repeat
 
 import numpy as np
 
@@ -53,9 +54,13 @@ class ExternalProblem(NumericProblem):
 
     def score_sums(self, params: Array) -> TileSums:
         # The function closes over its own data, so the draws cannot be stacked.
-        return lambda values, rows, counts: np.column_stack(
-            [self._scores(params, draw).sum(axis=0) for draw in values[0].T]
-        )
+        def sums(values: list[Array], rows: slice, counts: Array | None) -> Array:
+            pairs = zip(
+                values[0].T, repeat(self._weights) if counts is None else counts.T, strict=False
+            )
+            return np.column_stack([own @ self._scores(params, draw) for draw, own in pairs])
+
+        return sums
 
     def own_bias(self, params: Array) -> Array:
         if self.influence is None:

@@ -56,9 +56,15 @@ class Problem:
         """The linear map from own coordinates, along the first axis."""
         return params
 
-    def readout(self) -> Array:
+    @property
+    def n_driving(self) -> int:
+        """How many of the leading parameters carry the first stage's error into the score."""
+        return len(self.params)
+
+    def readout(self, params: Array | None = None) -> Array:
         """The map from a sum of scores to the reported estimates' errors."""
-        inverse = solve(self.hessian(self.params), np.eye(len(self.params)))
+        hessian = self.hessian(self.params if params is None else params)
+        inverse = solve(hessian, np.eye(len(self.params)))
         return self.to_user(inverse)[self.reported]
 
     def hessian(self, params: Array) -> Array:
@@ -100,7 +106,7 @@ class Problem:
     def controls(self) -> Solver | None:
         """What the first stage's signal must go beyond, if that can be known."""
         data = self.data
-        if not data.roles.instruments:
+        if not (data.roles.instruments or data.roles.estimates):
             return None
         return control_solver(data.table, data.roles.controls, data.weights)
 

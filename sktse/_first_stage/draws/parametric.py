@@ -84,13 +84,14 @@ class InfluenceSampler(Sampler):
     dependence: Dependence
 
     def draw(self, terms: Sequence[Term], n_draws: int, rng: np.random.Generator) -> Draws:
-        scores, breads = zip(*self.parts, strict=True)
-        sums = self.dependence.draw([*scores, *terms], n_draws, rng)
-        errors = np.vstack([bread(total) for bread, total in zip(breads, sums, strict=False)])
-        params = self.params[:, None] + errors
-        return ParameterDraws(
-            self.predictor, params, sums[len(scores) :], is_paired=True, centre=self.params
-        )
+        sums = self.dependence.draw([*(scores for scores, _ in self.parts), *terms], n_draws, rng)
+        return self.given(sums[: len(self.parts)], sums[len(self.parts) :])
+
+    def given(self, sums: list[Array], noise: list[Array]) -> Draws:
+        """The draws that go with these draws of its `parts`' sums."""
+        errors = [bread(total) for (_, bread), total in zip(self.parts, sums, strict=True)]
+        params = self.params[:, None] + np.vstack(errors)
+        return ParameterDraws(self.predictor, params, noise, is_paired=True, centre=self.params)
 
     def linearised(self) -> list[Linearised]:
         predictor, everywhere = self.predictor, slice(None)

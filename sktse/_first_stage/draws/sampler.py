@@ -26,6 +26,14 @@ class Draws:
         """A function from rows to an array of shape (rows, draws) for each generated column."""
         raise NotImplementedError
 
+    def first(self, count: int) -> "Draws":
+        """Fewer of them, for work that needs only their blocks."""
+        out = Draws()
+        vars(out).update(
+            n_draws=min(count, self.n_draws), block=self.block, block_values=self.block_values
+        )
+        return out
+
     def counts(self, draws: slice) -> Array | None:
         """How often each draw uses each row, where rows are resampled."""
         return None
@@ -59,9 +67,20 @@ class Sampler:
         """
         raise NotImplementedError
 
+    def row_errors(self) -> list["RowErrors"] | None:
+        """Each generated column's, if that is all that its error is."""
+        return None
+
     def linearised(self) -> list["Linearised"] | None:
         """Each generated column's error to first order, if the rows' influence on it is known."""
         return None
+
+
+class RowErrors(NamedTuple):
+    """Independent errors of a known size, in the second stage's rows."""
+
+    stderr: Array
+    groups: Array  # from 0; the rows of one share an error
 
 
 class Linearised(NamedTuple):

@@ -65,8 +65,12 @@ class OtherRows(ReducedForm):
 
 
 def invert_on_other_rows(stages: Stages, plain: Solution, errors: list[Linearised]) -> Solution:
-    form, m = OtherRows(stages, cast(Problem, plain.problem), errors), len(errors)
-    score = CorrectedScore(form)
+    return invert_form(stages, plain, OtherRows(stages, cast(Problem, plain.problem), errors))
+
+
+def invert_form(stages: Stages, plain: Solution, form: ReducedForm) -> Solution:
+    """For a form whose columns are those of `plain`'s problem."""
+    score, m = CorrectedScore(form), form.n_generated
     root, blocks = score.inversion()
     order = [[*range(m), *(m + j for j in form.reported)].index(j) for j in plain.reported]
     driving = np.array([plain.reported.index(j) for j in range(m)])

@@ -83,6 +83,17 @@ class ReducedForm:
         """The noise in `gram`."""
         return self.noise.traces
 
+    @property
+    def bias(self) -> Array:
+        """What to take out of `gram`."""
+        return self.surplus * self.traces
+
+    def signal_variance(self, direction: Array) -> float:
+        """Of the corrected b'b, for one combination of the generated columns."""
+        spread, b = self.blocks.combine(np.r_[0.0, direction]), self.coordinates[:, 1:] @ direction
+        linear, quadratic = b @ spread @ b, trace_of_product(spread, spread)
+        return float(max(4 * linear - 2 * quadratic, 2 * quadratic))
+
     def variances(self) -> Array:
         """V[j, k], such that Σ c_j c_k V[j, k] at c = (1, −θ) is the covariance of b'e and the
         reported controls' own noise, if b were fixed."""
@@ -122,3 +133,7 @@ class ReducedForm:
         out = np.eye(size or m + len(loadings))
         out[:m, :m], out[m : m + len(loadings), :m] = inverse, -loadings @ inverse
         return out
+
+
+def trace_of_product(left: Array, right: Array) -> float:
+    return float(np.einsum("ij,ji", left, right))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._numerics import Array, generalised_eigenvectors
 from ..intervals.inversion import ScoreInversion
-from .reduced_form import ReducedForm
+from .reduced_form import ReducedForm, trace_of_product
 
 # Effects are taken to differ only as far as the evidence exceeds this many standard errors.
 _HETEROGENEITY_ERRORS = 2.0
@@ -19,7 +19,7 @@ class CorrectedScore:
 
     def __init__(self, form: ReducedForm, variances: Array | None = None) -> None:
         self.form, self.m = form, form.n_generated
-        self.corrected = form.gram - form.surplus * form.traces
+        self.corrected = form.gram - form.bias
         self.numerator, self.jacobian = self.corrected[1:, 0], self.corrected[1:, 1:]
         self.variances = form.variances() if variances is None else variances
         self.variances[..., : self.m, : self.m] += form.squared_noise()
@@ -39,9 +39,7 @@ class CorrectedScore:
         """The root, pulled towards 2SLS as D nears zero, because N / D has no finite mean."""
         coordinates, form = [], self.form
         for value, u in zip(self.eigenvalues, self.directions.T, strict=True):
-            spread, b = form.blocks.combine(np.r_[0.0, u]), form.coordinates[:, 1:] @ u
-            linear, quadratic = b @ spread @ b, trace_of_product(spread, spread)
-            pull = max(4 * linear - 2 * quadratic, 2 * quadratic, 1e-300)
+            pull = max(form.signal_variance(u), 1e-300)
             signal, plug_in = max(value, 0), u @ form.gram[1:, 0]
             coordinates.append((u @ self.numerator * signal + pull * plug_in) / (signal**2 + pull))
         return self.directions @ coordinates
@@ -81,7 +79,3 @@ def own_strengths(inversion: ScoreInversion, weakest: float) -> Array:
     if weakest < _VOID_STRENGTH:
         return np.full(len(own), -np.inf)
     return np.where((weakest < 0) & (own <= -_VOID_STRENGTH), -own, own)
-
-
-def trace_of_product(left: Array, right: Array) -> float:
-    return float(np.einsum("ij,ji", left, right))

@@ -15,8 +15,8 @@ from .simulator import Simulator
 from .strength import Strength, first_stage_f, simulated_strength
 
 
-def infer_by_simulation(stages: Stages, debias: str) -> Solution:
-    sampler, problem = stages.first.sampler, stages.solve()
+def infer_by_simulation(stages: Stages, problem: Problem, debias: str) -> Solution:
+    sampler = stages.first.sampler
     if debias == "mean" and stages.sample.dependence.is_papers_setting:
         problem = problem.in_papers_setting(independent=not sampler.resamples_rows)
     step = "mean" if debias == "auto" else debias
@@ -25,7 +25,7 @@ def infer_by_simulation(stages: Stages, debias: str) -> Solution:
     findings = solution.findings | _endogeneity(problem, solution)
     if (found := simulated_strength(problem, draws, sampler.is_paired, stages.settings)) is None:
         return replace(solution, findings=findings)
-    strength, limit = stages.judge(found.strengths.min(), bounds=debias == "auto")
+    strength, limit = stages.judge(found.strengths.min(), bounds=debias in ("auto", "root"))
     limits: float | Array = limit
     if (
         0 < limit < np.inf

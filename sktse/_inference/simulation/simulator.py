@@ -14,7 +14,9 @@ from ..._second_stage import Problem
 from ..debiasing import check_dominance, locate, monte_carlo_errors, report_invalid, valid_draws
 from ..intervals.estimates import Estimates
 from ..stages import Solution
+from .independent import between_units, correction_slopes, through_correction
 
+_SLOPE_DRAWS = 200
 _PAPERS_METHOD = "the paper's model-implied draws, which assume independent stages"
 
 
@@ -42,7 +44,10 @@ class Simulator:
         problem, sampler, reported = self.problem, self.first.sampler, self.problem.reported
         at_estimate = self._simulate(problem.params, ())
         own_bias = problem.curvature_bias()
-        corrected = problem.params - self._locate(at_estimate.shifts, debias) - own_bias
+        slopes, to_root = self._correction_slopes(at_estimate), debias == "root"
+        bias = self._locate(at_estimate.shifts, debias)
+        corrected = problem.params - own_bias
+        corrected -= through_correction(slopes, bias, to_root) if to_root else bias
         shifts, errors = (
             self._reported(at_estimate.shifts),
             self._reported(at_estimate.errors + own_bias[:, None]),
@@ -51,9 +56,16 @@ class Simulator:
             check_dominance(shifts, errors)
         at_corrected = self._simulate(corrected, extra)
         centred = at_corrected.errors - self._locate(at_corrected.shifts, debias)[:, None]
+        drawn = at_corrected.shifts - at_corrected.shifts.mean(axis=1, keepdims=True)
+        centred, stretched = (through_correction(slopes, e, to_root) for e in (centred, drawn))
 
         plug_in, debiased = problem.to_user(problem.params), problem.to_user(corrected)
         freedom, debiased_errors = problem.freedom(), self._reported(centred)
+        if self._is_independent:
+            draws, seed = at_corrected.draws, self.settings.seed
+            new = between_units(problem, corrected, draws, self._reported(drawn), seed=seed)
+            errors -= (1 - new) * (shifts - shifts.mean(axis=0))
+            debiased_errors -= (1 - new) * self._reported(stretched)
         if (floor := problem.least_variances()) is not None:
             own = self._reported(at_corrected.errors - at_corrected.shifts).var(axis=0)
             debiased_errors *= np.sqrt(1 + np.maximum(floor - own, 0) / debiased_errors.var(axis=0))
@@ -74,6 +86,24 @@ class Simulator:
             plug_in=plug_in, debiased=debiased, problem=problem, reported=reported,
         )  # fmt: skip
         return solution, at_corrected
+
+    @property
+    def _is_independent(self) -> bool:
+        return self.first.sampler.assumes_independence and not self.problem.is_model_implied
+
+    def _correction_slopes(self, at_estimate: Pass) -> Array:
+        """Joint draws need none: slopes at an estimated first stage make up for them."""
+        problem, draws = self.problem, at_estimate.draws.first(_SLOPE_DRAWS)
+        if not self._is_independent:
+            return np.zeros((len(problem.params), 0))
+        hessian = problem.hessian(problem.params)
+
+        def bias(params: Array) -> Array:
+            shifts = self._shifts(params, draws, 0)
+            return solve(hessian, shifts[:, valid_draws(shifts.T, False)[0]].mean(axis=1))
+
+        low, high = np.quantile(at_estimate.errors[: problem.n_driving], [0.45, 0.55], axis=1)
+        return correction_slopes(bias, problem.params, high - low)
 
     def _reported(self, draws: Array) -> Array:
         return self.problem.to_user(draws)[self.problem.reported].T
@@ -105,16 +135,20 @@ class Simulator:
             draws = sampler.draw([term.scatter(self.second), *extra], settings.n_draws, rng)
             noise = draws.noise[0]
 
-        with np.errstate(all="ignore"):  # failed draws are counted below
-            shifts = self._changes(params, draws) + self._own_bias(params)[:, None]
-            if problem.nets_controls:
-                # A resample's shift includes its rows' own pull; other draws' pull is already net.
-                scores = shifts + noise if sampler.resamples_rows else shifts
-                shifts -= problem.credit_controls(params, draws, scores, settings)
+        shifts = self._shifts(params, draws, noise)
         valid, n_failed = valid_draws(shifts.T, sampler.is_paired)
         shifts, noise = solve(hessian, shifts[:, valid]), solve(hessian, noise[:, valid])
         extra_sums = [sums[:, valid] for sums in draws.noise[1:]]
         return Pass(shifts, shifts + noise, extra_sums, draws=draws, n_failed=n_failed)
+
+    def _shifts(self, params: Array, draws: Draws, noise: Array | float) -> Array:
+        with np.errstate(all="ignore"):  # failed draws are counted later
+            shifts = self._changes(params, draws) + self._own_bias(params)[:, None]
+            if self.problem.nets_controls:
+                # A resample's shift includes its rows' own pull; other draws' pull is already net.
+                scores = shifts + noise if self.first.sampler.resamples_rows else shifts
+                shifts -= self.problem.credit_controls(params, draws, scores, self.settings)
+        return shifts
 
     def _changes(self, params: Array, draws: Draws) -> Array:
         if not self.first.sampler.resamples_rows:

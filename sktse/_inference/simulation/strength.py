@@ -26,7 +26,7 @@ def simulated_strength(
 ) -> Strength | None:
     """Linear IV's strength for any stages, and the share of the variation that is noise."""
     data, layout = problem.data, problem.data.layout
-    if not layout.varying or (controls := problem.controls()) is None:
+    if not (layout.varying and data.roles.generated) or (controls := problem.controls()) is None:
         return None
     # Beside an observed column, it is the prediction itself that must go beyond the controls.
     centre = data.prediction if layout.fixed else data.regressors.varying

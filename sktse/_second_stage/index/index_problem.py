@@ -93,6 +93,10 @@ class IndexProblem(Problem):
                 self.data.by_instruments,
             )
 
+    @property
+    def n_driving(self) -> int:
+        return self._m
+
     def to_user(self, params: Array) -> Array:
         return np.concatenate([params[: self._m], self.solver.to_design(self._on_fixed(params))])
 

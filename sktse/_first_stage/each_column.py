@@ -1,0 +1,169 @@
+"""A different first stage for each generated column, all drawn together."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, cast
+
+import numpy as np
+
+from .._checks import describe
+from .._columns import Columns, Encoder, Table
+from .._dependence import Dependence, Term
+from .._numerics import Array, Stream, stream
+from .._storage import record
+from .draws.parametric import InfluenceSampler
+from .draws.sampler import Draws, Linearised, RowErrors, Sampler
+from .first_stage import FirstStage
+from .stage_input import StageFit, StageInput
+
+
+@record("each column")
+@dataclass(eq=False, repr=False)
+class EachColumn(FirstStage):
+    stages: list[FirstStage]
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        return f"[{', '.join(map(describe, self.stages))}]"
+
+    def __post_init__(self) -> None:
+        self._stage_model = _SideBySide(self.stages)
+        self._is_parametric = all(stage._is_parametric for stage in self.stages)
+
+    def _request(self, requested: dict[str, Columns]) -> dict[str, Columns]:
+        keys = _listed(requested["generated"])
+        if len(keys) != len(self.stages) or any(s._parameter_names() for s in self.stages):
+            raise ValueError(
+                f"first_stage lists {len(self.stages)} stage(s) for {len(keys)} generated "
+                "column(s). Give one for each, in their order; a Parameter stands alone."
+            )
+        each = [
+            stage._request({**requested, "generated": key, "instruments": None})
+            for stage, key in zip(self.stages, keys, strict=True)
+        ]
+        own = {
+            role: [key for roles in each for key in _listed(roles.get(role, []))]
+            for role in ("estimates", "stderr")
+        }
+        if len(own["estimates"]) != len(own["stderr"]):
+            raise ValueError("In a list of first stages, each Estimated takes one stderr column.")
+        is_predicted = len(own["estimates"]) < len(keys)
+        return {**(requested if is_predicted else self.stages[0]._request(requested)), **own}
+
+    def _fit_stage(self, inputs: StageInput) -> StageFit:
+        keep = np.ones(len(inputs.first), dtype=bool)
+        while True:  # a row that one stage leaves out is left out of all
+            fits = self._fit_each(inputs.take(keep))
+            if not (kept := [fit.keep for fit in fits if fit.keep is not None]):
+                break
+            keep[keep] = np.all(kept, axis=0)
+
+        def own_pull(net: bool) -> Array:
+            return np.hstack([f.own_pull(net) if f.own_pull else 0 * f.prediction for f in fits])
+
+        splits = [f.split_predictions or [f.prediction] for f in fits]
+        sizes = [f.projection.solver.rank if f.projection else f.n_parameters for f in fits]
+        return StageFit(
+            np.hstack([fit.prediction for fit in fits]),
+            _Together([fit.sampler for fit in fits], inputs.take(keep).dependence),
+            keep=None if keep.all() else keep,
+            own_pull=own_pull,
+            n_parameters=max(cast(list[int], sizes)) if all(sizes) else None,
+            split_predictions=[
+                np.hstack([own[r % len(own)] for own in splits])
+                for r in range(max(len(fit.split_predictions) for fit in fits))
+            ],
+            dropped_columns=[name for fit in fits for name in fit.dropped_columns],
+            calibration=min(fit.calibration for fit in fits),
+        )
+
+    def _fit_each(self, inputs: StageInput) -> list[StageFit]:
+        encoder, roles, fits = inputs.generated_encoder, inputs.roles, []
+        seeds = stream(inputs.settings.seed, Stream.FIRST_STAGE).integers(
+            2**31, size=len(self.stages)
+        )
+        estimates = iter(zip(roles.estimates, roles.stderr, strict=True))
+        for stage, column, seed in zip(self.stages, encoder.columns, seeds.tolist(), strict=True):
+            own = encoder.sources == column
+            given = "estimates" in stage._request({"generated": 0, "instruments": None})
+            pair = [[j] for j in next(estimates)] if given else [[], []]
+            alone = replace(
+                inputs, generated=inputs.generated[:, own], family=None,
+                generated_encoder=Encoder(np.array(encoder.names)[own].tolist()),
+                roles=replace(roles, estimates=pair[0], stderr=pair[1]),
+                settings=replace(inputs.settings, seed=seed),
+            )  # fmt: skip
+            fits.append(stage._fit_stage(alone))
+            if fits[-1].sampler.resamples_rows:
+                raise ValueError(
+                    "Bootstrap cannot be drawn together with other first stages. Use CrossFit, or "
+                    "one Bootstrap for all the generated columns."
+                )
+        return fits
+
+    def _stage_result(self) -> Any:
+        return self.stages
+
+    def _keep_intercept(self) -> None:
+        for stage in self.stages:
+            stage._keep_intercept()
+
+    def _takes_nan(self) -> bool:
+        return all(stage._takes_nan() for stage in self.stages)
+
+    def _is_flexible(self) -> bool:
+        return any(stage._is_flexible() for stage in self.stages)
+
+    def _is_learner(self) -> bool:
+        return any(stage._is_learner() for stage in self.stages)
+
+    def _needs_labels(self) -> bool:
+        return any(stage._needs_labels() for stage in self.stages)
+
+
+def _listed(columns: Any) -> list[Any]:
+    return [columns] if isinstance(columns, str | int | np.integer | None) else list(columns)
+
+
+@dataclass(frozen=True)
+class _SideBySide:
+    stages: list[FirstStage]
+
+    def predict(self, table: Table) -> Array:
+        return np.hstack([stage._stage_model.predict(table) for stage in self.stages])
+
+
+class _Together(Sampler):
+    def __init__(self, samplers: list[Sampler], dependence: Dependence) -> None:
+        self.samplers, self.dependence = samplers, dependence
+        self.assumes_independence = all(sampler.assumes_independence for sampler in samplers)
+        self.is_paired = all(sampler.is_paired for sampler in samplers)
+
+    def draw(self, terms: Sequence[Term], n_draws: int, rng: np.random.Generator) -> Draws:
+        joint = {j: s for j, s in enumerate(self.samplers) if isinstance(s, InfluenceSampler)}
+        each = {j: s.draw([], n_draws, rng) for j, s in enumerate(self.samplers) if j not in joint}
+        n_draws = min((draws.n_draws for draws in each.values()), default=n_draws)
+        scores = [term for sampler in joint.values() for term, _ in sampler.parts]
+        sums = iter(self.dependence.draw([*scores, *terms], n_draws, rng))
+        each |= {j: s.given(list(islice(sums, len(s.parts))), []) for j, s in joint.items()}
+        return _EachDraws([each[j] for j in sorted(each)], n_draws, list(sums))
+
+    def row_errors(self) -> list[RowErrors] | None:
+        return _joined([sampler.row_errors() for sampler in self.samplers])
+
+    def linearised(self) -> list[Linearised] | None:
+        return _joined([sampler.linearised() for sampler in self.samplers])
+
+
+def _joined(lists: list[Any]) -> list[Any] | None:
+    return [item for items in lists for item in items] if all(lists) else None
+
+
+class _EachDraws(Draws):
+    def __init__(self, each: list[Draws], n_draws: int, noise: list[Array]) -> None:
+        self.each, self.n_draws, self.noise = each, n_draws, noise
+        self.block_values = min((d.block_values for d in each if d.block_values), default=None)
+
+    def block(self, draws: slice) -> Callable[[slice], list[Array]]:
+        blocks = [own.block(draws) for own in self.each]
+        return lambda rows: [column for block in blocks for column in block(rows)]
