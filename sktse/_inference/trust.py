@@ -96,7 +96,10 @@ def check_problem(stages: Stages, problem: Problem) -> None:
     problem.dependence.check_persistence(scores)
     if not problem.is_linear:
         check_learner_noise(stages.first.calibration)
-    if stages.first.sampler.assumes_independence and stages.layout.is_prediction:
+    has_own_moments = problem.is_model_implied and stages.second._index_model is None
+    if (
+        stages.first.sampler.assumes_independence or has_own_moments
+    ) and stages.layout.is_prediction:
         check_independence(problem)
 
 
@@ -109,9 +112,10 @@ def check_independence(problem: Problem) -> None:
         statistics += list(product.matrix.tdot(product.residual) / np.sqrt(variance + 1e-300))
     if 2 * len(statistics) * special.ndtr(-np.abs(statistics).max()) < _TEST_LEVEL:
         warn(
-            "The first stage's draws assume independent stages, but its residuals are correlated "
-            "with the second stage's scores, so the interval may not cover. Use OLSSandwich, "
-            "GLMSandwich or CrossFit, which draw the stages together.",
+            "The draws assume independent stages, but the first stage's residuals are correlated "
+            "with the second stage's scores, so the interval may not cover. OLSSandwich, "
+            "GLMSandwich and CrossFit draw the stages together, unless the second stage gives its "
+            "own conditional moments.",
             FirstStageWarning,
         )
 

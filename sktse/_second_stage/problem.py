@@ -75,6 +75,10 @@ class Problem:
         """Each row's score, corrected for leverage."""
         raise NotImplementedError
 
+    def draw_noise(self, params: Array, n_draws: int, rng: np.random.Generator) -> Array:
+        """Of the sum of scores, apart from the first stage."""
+        return self.dependence.draw([self.score_term(params)], n_draws, rng)[0]
+
     def score_sums(self, params: Array) -> TileSums:
         raise NotImplementedError
 

@@ -43,8 +43,8 @@ class ScoreProblem(NumericProblem):
         return np.asarray(self.stage.negative_hessian(params, self._X, self._y, self._weights))
 
     def score_sums(self, params: Array) -> TileSums:
-        stage, data, fixed = self.stage, self.data, np.asarray(self._X)
-        layout, observed, y, row_weights = data.layout, data.observed, data.y, data.sample_weights
+        data, fixed = self.data, np.asarray(self._X)
+        layout, observed, row_weights = data.layout, data.observed, data.sample_weights
         names, shown = self._X._names, layout.shown
 
         def sums(values: list[Array], rows: slice, counts: Array | None) -> Array:
@@ -57,6 +57,10 @@ class ScoreProblem(NumericProblem):
             for factors in (counts, plugged.weights):
                 weights *= 1 if factors is None else factors.T
             X = Named.of(stacked.reshape(len(shown), n_draws * n_rows).T, names)
-            return stage.summed_scores(params, X, np.tile(y[rows], n_draws), weights).T
+            return self._summed(params, X, rows, weights).T
 
         return sums
+
+    def _summed(self, params: Array, X: Named, rows: slice, weights: Array) -> Array:
+        y = np.tile(self.data.y[rows], len(weights))
+        return np.asarray(self.stage.summed_scores(params, X, y, weights))

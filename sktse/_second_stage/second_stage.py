@@ -9,9 +9,12 @@ from .._glm import IndexModel
 from .._numerics import Array, jacobian, natural_scales
 from .._plug_ins import Layout, Regressors
 from .._storage import Stored
+from .conditional_problem import ConditionalProblem
 from .objectives.optimise import OUTER_STEP
 from .problem import Problem, StageData
 from .score_problem import ScoreProblem, shown_columns
+
+_MOMENTS = ("conditional_score_mean", "conditional_score_variance")
 
 
 class SecondStage(Stored, BaseEstimator):
@@ -51,6 +54,23 @@ class SecondStage(Stored, BaseEstimator):
         scores = np.asarray(self.row_scores(params, X, y)).reshape(*weights.shape, -1)
         return (weights[:, None, :] @ scores)[:, 0]
 
+    def conditional_score_mean(self, params: Array, X: Array, X_fitted: Array) -> Array:
+        """Each row's expected score at X, if y follows the model at `params` and `X_fitted`.
+
+        X holds a draw of the first stage, and `X_fitted` its estimate. The shape is that of
+        `row_scores`, which stands in unless this is overridden. If either this or
+        `conditional_score_variance` is, the stages are **assumed independent**, as in section 4.2.1
+        of the paper.
+        """
+        raise NotImplementedError
+
+    def conditional_score_variance(self, params: Array, X: Array, weights: Array) -> Array:
+        """The covariance of the weighted sum of scores, given the first stage's estimate.
+
+        Its shape is (n_params, n_params). The sandwich stands in unless this is overridden.
+        """
+        raise NotImplementedError
+
     def predict_at(self, params: Array, X: Array) -> Array:
         """The mean of y. Only `predict` and `score` need it."""
         raise NotImplementedError(
@@ -69,7 +89,12 @@ class SecondStage(Stored, BaseEstimator):
     # Private names here are long ones, so that no subclass's helper overrides them by chance.
 
     def _stage_problem(self, data: StageData) -> Problem:
-        return ScoreProblem(clone(self), data)
+        own = [getattr(type(self), name) is not getattr(SecondStage, name) for name in _MOMENTS]
+        return (
+            ConditionalProblem(clone(self), data, *own)
+            if any(own)
+            else ScoreProblem(clone(self), data)
+        )
 
     def _stage_result(
         self, problem: Any, coef: Array, intercept: float

@@ -130,7 +130,7 @@ class Simulator:
             )
         if problem.is_model_implied:
             draws = sampler.draw([], settings.n_draws, rng)
-            (noise,) = problem.dependence.draw([term], draws.n_draws, rng)
+            noise = problem.draw_noise(params, draws.n_draws, rng)
         else:
             draws = sampler.draw([term.scatter(self.second), *extra], settings.n_draws, rng)
             noise = draws.noise[0]
