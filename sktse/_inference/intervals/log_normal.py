@@ -18,22 +18,26 @@ class LogNormalEstimates(Estimates):
     """Intervals are normal in logs, with a simulated mean: the paper's corollary on normality."""
 
     log_stderr: float = 0.0
+    plain_log_stderr: float | None = None  # of the plug-in estimate, if it differs
     is_closed_form = True
 
     @classmethod
-    def of(cls, problem: Problem, bias: float, stderr: float, n_draws: int) -> Self:
+    def of(cls, problem: Problem, bias: float, stderrs: tuple[float, float], n_draws: int) -> Self:
+        """`stderrs` are the plug-in estimate's and the debiased one's."""
         plug_in, debiased = np.exp([problem.params, problem.params - bias])
-        truths = debiased * np.exp(np.clip(-stderr * normal_scores(n_draws), -200, 200))[:, None]
+        logs = np.clip(np.multiply.outer(stderrs, -normal_scores(n_draws)), -200, 200)
+        before, after = debiased * np.exp(logs)[:, :, None]
         return cls(
             problem.names, has_intercept=False, n_rows=problem.n_rows, plug_in=plug_in,
-            debiased=debiased, errors=plug_in - truths, debiased_errors=debiased - truths,
-            df=np.full(1, np.inf), log_stderr=stderr,
+            debiased=debiased, errors=plug_in - before, debiased_errors=debiased - after,
+            df=np.full(1, np.inf), log_stderr=stderrs[1], plain_log_stderr=stderrs[0],
         )  # fmt: skip
 
     def bound(self, probability: float, method: str) -> Array:
         centre = self.plug_in if method == "normal" else self.debiased
+        stderr = (method != "debiased" and self.plain_log_stderr) or self.log_stderr
         with np.errstate(over="ignore"):
-            return centre * np.exp(self.log_stderr * t_quantile(probability, self.df))
+            return centre * np.exp(stderr * t_quantile(probability, self.df))
 
     def stderr(self, level: float) -> Array:
         return self.debiased * self.log_stderr

@@ -39,7 +39,7 @@ class CopulaGarch(StagedEstimator, BaseEstimator):
         In a short sample a margin's likelihood can be almost flat, so that its normal draws pile
         up at the edges of the parameter space and wreck the correction. This limits their spread,
         in any direction of the unconstrained scale, to that of the logit of a uniform variable.
-        False is the paper's method.
+        False is the paper's method, which also takes the variance again at the corrected estimate.
     confidence_level, hac_kernel, hac_bandwidth, n_jobs, random_state, verbose
         As in `SimulatedTwoStage`, whose result attributes and methods this class shares.
 
@@ -97,7 +97,7 @@ class CopulaGarch(StagedEstimator, BaseEstimator):
         stages = Model(margins, Prediction(), Clayton(), dependence).fit_first_stage(
             sample, settings
         )
-        solution = infer_in_logs(stages, self.debias, margins.stacked_scores)
+        solution = infer_in_logs(stages, self.debias, margins.stacked_scores, not self.limit_draws)
         self.margins_ = margins.table_
         facts = {
             "First stage": f"{len(returns)} AR(1)-GARCH(1,1) Student-t margins",

@@ -31,9 +31,9 @@ class Margins(FirstStage):
         sampler = InfluenceSampler(_Transforms(series), free, parts, dependence)
         return None, StageFit(np.array([m.log_uniform(m.free) for m in self.fits_]).T, sampler)
 
-    def stacked_scores(self, problem: Problem) -> Term:
+    def stacked_scores(self, problem: Problem, params: Array) -> Term:
         """Each row's score, plus the effect on their sum of its pull on the margins."""
-        scores = partial(clayton_scores, problem.params[0])
+        scores = partial(clayton_scores, params[0])
 
         def total_at(j: int, free: Array) -> Array:
             moved = problem.prediction.T.copy()
@@ -43,7 +43,7 @@ class Margins(FirstStage):
         out, steps = scores(problem.prediction.T), np.full(len(PARAMETERS), STEP)
         for j, influence in enumerate(self.influences_):
             out = out + influence @ jacobian(partial(total_at, j), self.fits_[j].free, steps)
-        return Term.of(self.inflation_ * out[:, None])
+        return Term.of(self.inflation_ * (out - out.mean())[:, None])
 
     def _limited(self, errors: Array) -> Array:
         parts = np.split(errors, len(self.fits_))
