@@ -55,7 +55,7 @@ class Model:
             exogenous = exogenous.with_learned(sample.table, first.learned.values)
             layout = replace(layout, exogenous=exogenous)
         sample = sample if first.keep is None else sample.take(first.keep)
-        if sample.by_instruments:
+        if sample.by_instruments and self.first_stage._needs_labels():
             _check_reproduced(self.first_stage, sample, first)
         if index is not None and not self.plug_in._has_offset():  # elsewhere y may be a stand-in
             refuse_generated_as_y(sample)

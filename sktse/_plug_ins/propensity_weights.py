@@ -9,6 +9,7 @@ from .._checks import check_choice, describe, listing
 from .._columns import Encoder, Sample
 from .._first_stage import FirstStage, GLMSandwich, as_first_stage
 from .._numerics import Array
+from .._warnings import FirstStageWarning, warn
 from .plug_in import PlugIn, Values
 
 _ESTIMANDS = {

@@ -25,7 +25,7 @@ class ConditionalProblem(ScoreProblem):
         given = np.atleast_2d(self.stage.conditional_score_variance(params, self._X, self._weights))
         if given.shape != shape:
             raise ValueError(
-                f"{name} returned shape {given.shape}; it must return {shape}, for the sum over rows."
+                f"{name} returned shape {given.shape}; expected {shape}, for the sum over rows."
             )
         return draw_normal(check_covariance(name, given), n_draws, rng)
 
