@@ -1,0 +1,125 @@
+"""Weights, offsets, terms and estimated columns: coverage, and speed beside a bootstrap."""
+
+import timeit
+import warnings
+from functools import partial, update_wrapper
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+import stress
+import two_step_designs as designs
+from harness import Runner, cached
+from threadpoolctl import threadpool_limits
+
+from sktse import GLMSandwich
+
+
+def named(name, design, **settings):
+    out = update_wrapper(partial(design, **settings), design)
+    out.__name__ = name
+    return out
+
+
+DESIGNS = [
+    named("Weights, good overlap", designs.weights),
+    named("Weights, fair overlap", designs.weights, selection=1),
+    named("Weights, poor overlap", designs.weights, selection=1.5),
+    named("Weights, very poor overlap", designs.weights, selection=3),
+    named("The same, overlap weights", designs.weights, selection=3, estimand="overlap"),
+    named("Weights for the treated", designs.weights, selection=1, estimand="att"),
+    named("Weighted logit", designs.weighted_logit),
+    named("Staggered adoption, 100 units", designs.staggered_adoption),
+    named("Staggered adoption, 40 units", designs.staggered_adoption, n_units=40),
+    named("Event study, a lead", designs.staggered_adoption, term="t-2"),
+    named("Event study, a lag", designs.staggered_adoption, term="t2"),
+    named("Residual outcome", designs.residual_outcome),
+    named("Interacted control function", designs.interacted_control_function),
+    named("Its interaction", designs.interacted_control_function, term="d:w"),
+    named("The same, F near 15", designs.interacted_control_function, strength=0.12),
+    named("Poisson with exposure", designs.poisson_with_exposure),
+    *(
+        named(f"Reliability {share}", designs.estimated_regressor, reliability=share)
+        for share in (0.5, 0.7, 0.9)
+    ),
+    named("Reliability 0.7, by Posterior", designs.posterior_of_a_regressor),
+    named("Reliability 0.7, logit", designs.estimated_regressor, second_stage=designs.LOGIT),
+    named("Value added", designs.value_added),
+    named("A stage for each column", designs.a_stage_for_each),
+    named("A parameter", designs.estimated_parameter),
+]
+
+
+def coverage(run):
+    for design in DESIGNS:
+        replicate = partial(stress.replicate, design, compare=False)
+        results = cached(run, f"two steps {design.__name__}", replicate, 1000)
+        (covers, widths), (errors, warned) = results[:, 0].T, results[:, -1].T
+        yield {
+            "Design": design.__name__,
+            "Median error": f"{np.nanmedian(errors):+.3f}",
+            "Coverage": f"{covers.mean():.3f}",
+            "Median width": f"{np.nanmedian(widths):.3f}",
+            "Warned": f"{np.nanmean(warned):.0%}",
+            "Missed unwarned": f"{np.mean((covers == 0) & (warned == 0)):.1%}",
+            "Failed": int(np.isnan(widths).sum()),
+        }
+
+
+# Each refits both stages to a resample, with statsmodels and no formulas.
+
+
+def refit_weights(data):
+    p = sm.Probit(data["d"], sm.add_constant(data.filter(like="x"))).fit(disp=0).predict()
+    weights = np.where(data["d"], 1 / p, 1 / (1 - p))
+    return sm.WLS(data["y"], sm.add_constant(data["d"]), weights).fit().params
+
+
+def refit_offset(data):
+    effects = pd.get_dummies(data[["unit", "period"]], dtype=float)
+    first = sm.OLS(data["y"][~data["post"]], effects[~data["post"]]).fit()
+    return sm.OLS(data["y"] - first.predict(effects), 1.0 * data["post"]).fit().params
+
+
+def refit_terms(data):
+    v = sm.OLS(data["d"], sm.add_constant(data[["z0", "w"]])).fit().resid
+    columns = data[["d", "w"]].assign(dw=data["d"] * data["w"], v=v, dv=data["d"] * v)
+    return sm.OLS(data["y"], sm.add_constant(columns)).fit().params
+
+
+def refit_estimated(data):
+    fit = sm.OLS(data["y"], sm.add_constant(data[["d", "w"]])).fit()
+    noise = fit.normalized_cov_params.loc["d", "d"] * (data["stderr"] ** 2).sum()
+    return fit.params["d"] / (1 - noise)
+
+
+def speed(run):
+    rng = np.random.default_rng(0)
+    probit = designs.weights(rng, 5000, first_stage=GLMSandwich("probit"))
+    for name, (model, X, y, *_), refit, size in (
+        ("Probit weights, 5,000 rows", probit, refit_weights, 1),
+        ("Staggered adoption, 100 units", designs.staggered_adoption(rng), refit_offset, 10),
+        ("Terms, 3,000 rows", designs.interacted_control_function(rng, 3000), refit_terms, 1),
+        ("Estimated, 1,000 rows", designs.estimated_regressor(rng, n=1000), refit_estimated, 1),
+    ):
+
+        def resample(data=X.assign(y=y), refit=refit, size=size):  # noqa: B008
+            units = rng.integers(len(data) // size, size=len(data) // size)
+            refit(data.iloc[(size * units[:, None] + np.arange(size)).ravel()])
+
+        with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+            turns = [
+                [timeit.timeit(work, number=count) / count for work, count in pair]
+                for pair in [((partial(model.fit, X, y), 5), (resample, 100))] * 10
+            ]
+        ours, theirs = np.sum(turns, axis=0) * [0.1, 100]
+        yield {
+            "Work": name,
+            "sktse": f"{ours:.3f} s",
+            "1,000 refits": f"{theirs:.1f} s",
+            "Times faster": f"{theirs / ours:.0f}",
+        }
+
+
+if __name__ == "__main__":
+    Runner(__doc__, {"coverage": coverage, "speed": speed}).main()
