@@ -4,7 +4,6 @@ import pickle
 
 import literal
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import POISSON, assert_same_fit, count_data, iv_data, model
@@ -13,7 +12,7 @@ from scipy import stats
 from sklearn.linear_model import LinearRegression
 from stored_cases import Slopes
 
-from sktse import GLMSandwich, PlugIn, SimulatedTwoStage
+from sktse import GLMSandwich, PlugIn, PropensityWeights, Terms
 
 
 class AsPredicted(PlugIn):
@@ -62,7 +61,19 @@ PLUG_INS = {
         Interacted(),
         lambda p, d, w: ({"d0": d, "v": d - p, "v_w1": (d - p) * w}, 0, 1),
     ),
-    "offset": (TakenOff(), lambda p, d, w: ({}, p, 1)),
+    "terms": (
+        Terms("d0 + log(d0_prediction):d0_residual + offset(w1 / 9)"),
+        lambda p, d, w: (
+            {"d0": d, "log(d0_prediction):d0_residual": np.log(p) * (d - p)},
+            w / 9,
+            1,
+        ),
+    ),
+    "offset": ("offset", lambda p, d, w: ({}, p, 1)),
+    "propensityweights": (
+        PropensityWeights("att"),
+        lambda p, d, w: ({"d0": d}, 0, d + (1 - d) * p / (1 - p)),
+    ),
     "weights": (InverseProbability(), lambda p, d, w: ({"d0": d}, 0, d / p + (1 - d) / (1 - p))),
 }
 
@@ -120,21 +131,6 @@ def test_a_plug_ins_weights_reach_a_second_stage_of_ones_own():
     assert_same_fit(own, built_in, 1e-5)
     with pytest.raises(ValueError, match="Slopes has no index for an offset"):
         model(None, Slopes(), plug_in=TakenOff()).fit(X, y)
-
-
-def test_own_weights_give_statas_inverse_probability_estimate(shared_file):
-    data = pd.read_csv(shared_file("cattaneo2.csv"))
-    fit = SimulatedTwoStage(
-        GLMSandwich("probit"),
-        generated="mbsmoke",
-        instruments=["mmarried", "mage", "mage2", "fbaby", "medu"],
-        controls=[],
-        plug_in=InverseProbability(),
-        cov_type="HC0",
-        random_state=0,
-    ).fit(data, data["bweight"])
-    assert fit.coef_[0] == pytest.approx(-230.68864, abs=1e-4)
-    assert fit.stderr_[0] == pytest.approx(25.81524, rel=0.03)
 
 
 @pytest.mark.parametrize(

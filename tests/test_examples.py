@@ -12,9 +12,11 @@ from numpy.testing import assert_allclose
 import sktse
 
 ROOT = Path(__file__).resolve().parents[1]
+BLOCKS = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[+-]\d+)?")
 PAGES = [
     p
-    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     if "```python" in p.read_text("utf-8")
 ]
 
@@ -83,12 +85,16 @@ def test_plots(run, tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_manual(page, tmp_path, monkeypatch):
+def test_manual(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     namespace = {"__name__": "manual"}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+    for block, shown in BLOCKS.findall(page.read_text("utf-8")):
         exec(compile(block, page.name, "exec"), namespace)
+        if (printed := capsys.readouterr().out) and shown:
+            assert NUMBER.sub("", printed).split() == NUMBER.sub("", shown).split()
+            numbers = [list(map(float, NUMBER.findall(text))) for text in (printed, shown)]
+            assert_allclose(*numbers, rtol=0.01, atol=0.002)
     if page.name == "extending.md":
         own, built_in = namespace["own"], namespace["built_in"]
         assert_allclose(own.conf_int_, built_in.conf_int_, atol=0.02 * built_in.stderr_[0])

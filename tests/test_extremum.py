@@ -17,9 +17,12 @@ from sktse import (
     MEstimator,
     MinimumDistance,
     Posterior,
+    SimulatedTwoStage,
     SimulationWarning,
+    SplineBasis,
     simulate_inference,
 )
+from sktse.datasets import make_design_c
 
 START = {"d0": 0, "w0": 0, "w1": 0, "level": 0}
 
@@ -224,3 +227,31 @@ def test_extreme_draws_suggest_the_median():
         model(adapter, missing="by_stage").fit(X, y)
     fit = model(adapter, missing="by_stage", debias="median").fit(X, y)
     assert fit.debiased_coef_[0] == pytest.approx(fit.coef_[0], abs=0.01)
+
+
+class PoissonWithMoments(MEstimator):
+    def conditional_score_mean(self, params, X, X_fitted):
+        return self.row_scores(params, X, np.exp(params[0] + params[1] * X_fitted["d"]))
+
+    def conditional_score_variance(self, params, X, weights):
+        design = np.c_[np.ones(len(X)), X]
+        return design.T * (weights**2 * np.exp(design @ params)) @ design
+
+
+def test_a_stages_own_conditional_moments_are_the_papers_setting():
+    def likelihood(theta, X, y):
+        return y * (index := theta[0] + theta[1] * X["d"]) - np.exp(index)
+
+    data = make_design_c(500, random_state=0)
+    settings = {"cov_type": "HC0", "debias": "mean", "missing": "by_stage", "random_state": 0}
+    own, papers, plain = (
+        SimulatedTwoStage(SplineBasis(21), stage, 2000, **settings).fit(data.X, 3 * data.y)
+        for stage in (
+            PoissonWithMoments(likelihood, [0, 0]),
+            POISSON,
+            MEstimator(likelihood, [0, 0]),
+        )
+    )
+    assert own.debiased_coef_[1] == pytest.approx(papers.debiased_coef_[0], rel=1e-4)
+    assert own.stderr_[1] == pytest.approx(papers.stderr_[0], rel=0.02)
+    assert own.stderr_[1] < 0.95 * plain.stderr_[1]  # y is overdispersed, which it does not know

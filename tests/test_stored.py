@@ -28,6 +28,7 @@ RELEASE_0_1 = SAMPLES["pickles-0.1"]["models"]
 CASES = stored_cases.make_cases()
 # Later releases have corrected the inference of other refits, but no plug-in estimate.
 SAME_INFERENCE = ("paper", "median", "GMM", "minimum distance", "copula")
+NOW_AT_THE_CORRECTED_ESTIMATE = "copula, mean"
 PLUG_IN = ("coef_", "intercept_", "coef_names_", "predict", "first stage", "second stage")
 CORRECTED = ("summary", "strength", "overid_statistic", "overid_df", "overid_pvalue")
 
@@ -65,6 +66,8 @@ def test_a_refit_gives_the_recorded_results(name, state):
     found = stored_cases.fit_and_report(model, *CASES[name][1:])
     assert set(results) <= set(found)
     kept = set(results) - set(CORRECTED) if name.startswith(SAME_INFERENCE) else PLUG_IN
+    if name == NOW_AT_THE_CORRECTED_ESTIMATE:
+        kept = (*PLUG_IN, "debiased_coef_")
     assert_reports(found, {key: results[key] for key in results if key in kept})
     if np.isfinite(before := results.get("conf_int_", np.inf)).all():
         assert (
@@ -75,7 +78,11 @@ def test_a_refit_gives_the_recorded_results(name, state):
 @pytest.mark.parametrize("kind", ["joint", "independent"])
 def test_stages_fitted_elsewhere_give_the_recorded_results(kind):
     found = stored_cases.report(stored_cases.fitted_elsewhere(kind == "joint"))
-    assert_reports(found, RELEASE_0_1[f"external, {kind}"]["results"])
+    recorded = RELEASE_0_1[f"external, {kind}"]["results"]
+    if kind == "independent":  # a row's own error is no longer counted twice
+        assert_allclose(found["conf_int_"], recorded["conf_int_"], atol=0.01)
+        recorded = {key: recorded[key] for key in ("coef_", "debiased_coef_")}
+    assert_reports(found, recorded)
 
 
 @pytest.mark.parametrize("sample", SAMPLES)

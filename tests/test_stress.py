@@ -5,6 +5,7 @@ import hard_designs
 import numpy as np
 import pytest
 import stress
+import two_steps
 
 from sktse import FewClustersWarning, SecondStageWarning
 
@@ -25,6 +26,12 @@ def check(design, count):
 @pytest.mark.parametrize("count", [60, FULL])
 @pytest.mark.parametrize("design", hard_designs.DESIGNS)
 def test_a_hard_design_covers_or_warns(design, count):
+    check(design, count)
+
+
+@pytest.mark.parametrize("count", [20, FULL])
+@pytest.mark.parametrize("design", two_steps.DESIGNS, ids=lambda design: design.__name__)
+def test_a_two_step_design_covers_or_warns(design, count):
     check(design, count)
 
 

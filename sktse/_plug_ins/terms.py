@@ -139,16 +139,17 @@ class Terms(PlugIn):
         taken = roles.controls + roles.second_stage_only + roles.absorb
         left_out = roles.second_stage_only + found["instruments"]
         controls, second = list[str](), list[str]()
+        whole = [*terms, *([f"`{table.names[j]}`"] for j in taken)]
         for term in (term for term in terms if term[0] not in self._offsets):
             bare = [self._places[name] for name in map(_bare, term) if name in self._places]
             if _names(term) & own:
-                self._moving |= self._expand(term, terms, table)
+                self._moving |= self._expand(term, whole, table)
                 spare = [j for j in bare if requested["controls"] is None and j not in left_out]
                 controls += [table.names[j] for j in spare if j not in taken]
             elif len(term) == len(bare) == 1:
                 controls += [table.names[j] for j in bare if j not in taken]
             else:
-                self._still |= (made := self._expand(term, terms, table))
+                self._still |= (made := self._expand(term, whole, table))
                 is_second = any(self._places[name] in left_out for name in _names(term))
                 (second if is_second else controls).extend(made)
 
