@@ -6,6 +6,13 @@ nav:
   - Getting started: index.md
   - Choosing stages and intervals: choosing.md
   - LLM and ML labels: labels.md
+  - Other two-step models:
+      - Propensity weights: recipes/weights.md
+      - Difference-in-differences: recipes/offsets.md
+      - Interactions and curves: recipes/terms.md
+      - Estimated columns: recipes/estimated.md
+      - Risk premia: recipes/risk-premia.md
+      - Murphy and Topel: recipes/murphy-topel.md
   - When not to trust the result: trust.md
   - Data and limits: data.md
   - Peer effects and copula-GARCH: models.md
