@@ -37,6 +37,8 @@ def first_stage_score(estimator: Any, X: Any, y: Any = None) -> float:
             X = estimator[:-1].transform(X)
         estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator.best_estimator_
     model = final_model(estimator)
+    if not model._predictor.roles.generated:
+        raise ValueError("first_stage_score needs a generated column, and Parameter has none.")
     table = model._table(X)
     predicted, encoder = (
         model._predictor.first_stage_values(table),

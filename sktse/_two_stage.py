@@ -35,7 +35,8 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
     first_stage : adapter or estimator, default=None
         By default `OLSSandwich()`, or a probit when `plug_in="mills"`. An unpenalised linear model
         or GLM, alone or after unsupervised transformers, gets its sandwich adapter. Any other
-        regressor or classifier gets `CrossFit`.
+        regressor or classifier gets `CrossFit`. A list gives one for each generated column.
+        `Estimated` and `Parameter` are first stages that predict nothing.
     second_stage : estimator, default=None
         By default least squares. `LinearRegression`, `Ridge`, `LogisticRegression`,
         `PoissonRegressor`, `GammaRegressor`, `TweedieRegressor`, `Probit`, or a `SecondStage` such
@@ -50,10 +51,12 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         Columns of both stages.
     second_stage_only : column or list of columns, default=None
         Columns of the second stage only.
-    plug_in : {"prediction", "instrument", "residual", "mills"} or PlugIn, default="prediction"
-        What enters the second stage: the prediction; the observed column, with the prediction as
-        its instrument; the observed column and its residual (a control function); or the inverse
-        Mills ratio of a selection indicator (Heckman), which needs y in the selected rows only.
+    plug_in : str or PlugIn, default="prediction"
+        What enters the second stage: the "prediction"; the observed column, with the prediction as
+        its "instrument"; the observed column and its "residual" (a control function); the inverse
+        "mills" ratio of a selection indicator (Heckman), which needs y in the selected rows only;
+        or an "offset", which is taken off y, or added to a GLM's index. `PropensityWeights` and
+        `Terms` are others.
     debias : {"auto", "mean", "median", "root", "liml", "labelled"}, default="auto"
         "mean" and "median" subtract that location of the simulated errors. "root" solves the
         corrected score of a least-squares second stage, and inverts it for the interval. "liml" is
@@ -105,7 +108,7 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
     diagnostics_ : Diagnostics
         Instrument strength, tests, row counts and what was dropped.
     first_stage_, second_stage_ : estimators
-        The fitted adapter, and the fitted clone of the second stage.
+        The fitted adapter, or a list of them, and the fitted clone of the second stage.
     debias_ : str
         The debiasing that was used.
 

@@ -162,3 +162,17 @@ def test_a_published_parameter_adds_its_variance():
     expected = np.hypot(theirs.bse["after"], 0.1 * slope)
     assert fit.fit(X, y).stderr_[0] == pytest.approx(expected, rel=0.03)
     assert_allclose(fit.predict_structural(X), fit.predict(X))
+
+
+def test_a_parameters_covariance_is_read_by_name():
+    _, X, y = case(designs.estimated_parameter)
+    spread = pd.DataFrame(np.diag([0.01, 1]), ["a", "b"], ["a", "b"])
+    fits = [
+        SimulatedTwoStage(
+            Parameter(estimate={"a": 2, "b": 0}, covariance=given),
+            plug_in=Terms("offset(a * before) + after"),
+            random_state=0,
+        ).fit(X, y)
+        for given in (spread.to_numpy(), spread.iloc[::-1, ::-1])
+    ]
+    assert_same_fit(*fits)

@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import two_step_designs as designs
+from helpers import plain, plain_data
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
@@ -76,3 +77,16 @@ def test_a_learner_is_sound_only_beside_an_independent_regressor():
     assert low < 1 < high
     with pytest.warns(FirstStageWarning, match="'x' can be told"):
         model.fit(X.assign(x=X["x"] + X["z0"]), y)
+
+
+def test_another_columns_prediction_keeps_the_degrees_of_freedom():
+    X, y = plain_data()
+    model = plain(plug_in="offset", missing="by_stage")
+    whole = model.fit(X, y).conf_int_
+    assert_allclose(model.fit(X.assign(d=X["d"].where(X.index > 0)), y).conf_int_, whole, atol=0.02)
+
+
+def test_dropping_the_treated_rows_is_refused():
+    model, X, y = panel()
+    with pytest.raises(ValueError, match="pass missing='by_stage'"):
+        model.set_params(missing="drop").fit(X, y)

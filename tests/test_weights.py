@@ -5,14 +5,17 @@ import two_step_designs as designs
 from numpy.testing import assert_allclose
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import SplineTransformer
 
 from sktse import (
     Bootstrap,
+    DataWarning,
     FirstStageWarning,
     GLMSandwich,
     OLSSandwich,
     PropensityWeights,
     SimulatedTwoStage,
+    TwoStageWarning,
 )
 
 pytestmark = pytest.mark.filterwarnings("error::sktse.TwoStageWarning")
@@ -76,3 +79,16 @@ def test_refusals(settings, message):
     model, X, y = case(selection=3)
     with pytest.raises(ValueError, match=message):
         model.set_params(**settings).fit(X, y)
+
+
+def test_a_level_that_sounds_untreated_warns():
+    model, X, y = case()
+    with pytest.warns(DataWarning, match="'untreated', is taken as the treated"):
+        model.fit(X.assign(d=np.where(X["d"], "treated", "untreated")), y)
+
+
+def test_wild_draws_of_a_weight_have_a_bounded_pull():
+    model, X, y = case(first_stage=GLMSandwich(transformer=SplineTransformer()))
+    with pytest.warns(TwoStageWarning):
+        model.set_params(n_draws=1000, random_state=0).fit(X, y)
+    assert abs(model.debiased_coef_ - model.coef_) < 0.5

@@ -34,8 +34,8 @@ def refuse_disguises(sample: Sample) -> None:
         if j is not None:
             raise ValueError(
                 f"The generated column {table.names[column]!r} is a copy of {table.names[j]!r}, or "
-                "a rescaling or recoding of it, which would make it exogenous. Leave "
-                f"{table.names[j]!r} out of X, or list both instruments and controls without it."
+                "a rescaling or recoding of it, so the first stage would mean nothing. Leave "
+                f"{table.names[j]!r} out of X, or give the roles' columns as lists without it."
             )
 
 

@@ -64,7 +64,7 @@ def resolve_roles(table: Table, requested: Mapping[str, Columns]) -> tuple[Table
     if not found.setdefault("generated", []) and "generated" in requested:
         raise ValueError("generated must name at least one column of X.")
     if len(names) < 2 and "generated" in requested:
-        raise ValueError("X has 1 feature(s), but needs the generated column and an instrument.")
+        raise ValueError("X has 1 feature(s), but needs the generated column and another.")
     if len(found.get("clusters", ())) > 1:
         raise ValueError("clusters must name one column of X. Multi-way clustering is not offered.")
 

@@ -84,20 +84,21 @@ class Table:
         positions = [place.get(name, -1) for name in names]
         return replace(table, names=names, _positions=positions, _faults=table._faults | absent)
 
-    def with_columns(self, added: Mapping[str, Array]) -> Self:
-        """With numbers made from its own, in place of any columns of those names."""
+    def with_columns(self, added: Mapping[str, Any]) -> Self:
+        """With columns made from its own, in place of any columns of those names."""
         if not added:
             return self
         source, width = self.source, self.source.shape[1]
         frame = pd.DataFrame(source.toarray() if sparse.issparse(source) else source)
         wider = pd.concat([frame, pd.DataFrame(added, frame.index)], axis=1)
         new = {name: width + j for j, name in enumerate(added)}
+        plain = [is_number_dtype(values.dtype) for values in added.values()]
         kept = zip(self.names, self._positions, strict=True)
         place = [(name, new.pop(name, position)) for name, position in kept] + [*new.items()]
         return replace(
             self, source=wider, names=[name for name, _ in place], _cache={},
             _positions=[position for _, position in place],
-            _is_plain=np.r_[self._is_plain[:-1], [True] * len(added), False],
+            _is_plain=np.r_[self._is_plain[:-1], plain, False],
             _faults={name: fault for name, fault in self._faults.items() if name not in added},
         )  # fmt: skip
 
@@ -240,8 +241,8 @@ class Table:
             if self.kind(j) == "number" and (infinite := np.isinf(self.values(j))).any():
                 raise ValueError(
                     f"{'y' if self.names == ['y'] else f'Column {self.names[j]!r}'} contains "
-                    f"infinity in {self.where(infinite)} (the log of zero, perhaps). Fix such "
-                    "values, or leave their rows out."
+                    f"infinity in {self.where(infinite)} (the log of zero or less, perhaps). Fix "
+                    "such values, or leave their rows out."
                 )
 
     def _suspects(self, columns: Sequence[int]) -> list[int]:

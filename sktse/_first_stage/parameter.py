@@ -36,7 +36,7 @@ class Parameter(FirstStage):
     estimate : dict or Series, default=None
         Values from other data, by name. They are taken to be independent of these rows.
     covariance : array of shape (n_params, n_params), default=None
-        Of `estimate`. For one parameter, the square of its standard error.
+        Of `estimate`; a data frame is read by name. For one parameter, its variance.
 
     Attributes
     ----------
@@ -77,9 +77,7 @@ class Parameter(FirstStage):
     def _learn_stage(self, inputs: StageInput) -> tuple[Any, StageFit]:
         if self.estimator is None:
             self.params_ = np.array(list(dict(self.estimate).values()), dtype=float)
-            spread = checked_shape(
-                "covariance", np.atleast_2d(self.covariance), self.params_.shape * 2
-            )
+            spread = checked_shape("covariance", self._covariance(), self.params_.shape * 2)
             if not np.isfinite(self.params_).all():
                 raise ValueError(f"Parameter's estimate must be finite; got {self.estimate!r}.")
             model, rng = _Constants(self.params_), stream(inputs.settings.seed, Stream.FIRST_STAGE)
@@ -97,6 +95,14 @@ class Parameter(FirstStage):
         )
         units, sums, _ = unit_influence(influence, inputs.dependence)
         return model, StageFit(model.predict(inputs.table), joint, own_pull=lambda _: sums[units])
+
+    def _covariance(self) -> Array:
+        given, names = self.covariance, list(dict(self.estimate))
+        if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns) == set(names):
+            given = given.loc[names, names]
+        if isinstance(given, Mapping):
+            raise ValueError("Parameter's covariance must be a matrix, or a number; got a dict.")
+        return np.atleast_2d(given)
 
     def _fit_estimator(self, inputs: StageInput) -> Term:
         """Each row's influence on it."""

@@ -25,7 +25,8 @@ def valid_draws(errors: Array, paired: bool) -> tuple[Array, int]:
     if valid.sum() < max(2, len(valid) / 4):
         raise ValueError(
             f"{n_failed} of {len(valid)} draws overflowed or left the parameter space, so no "
-            "interval can be given. The first stage is too noisy: simplify it, or draw its "
+            "interval can be given. If a term or a function of yours can be NaN at a draw, as a "
+            "log can, mend that. Otherwise the first stage is too noisy: simplify it, or draw its "
             "parameters on an unconstrained scale."
         )
     return valid, n_failed

@@ -34,7 +34,7 @@ def infer_with_offset(stages: Stages, problem: Problem) -> Solution:
 
     # Each estimate's weights on the rows' errors in y, and in each generated column.
     outcome = data.y - cast(Array, data.regressors.offset)
-    weights, (plain, correction) = on_y * (1 + _ROUNDING), np.zeros((2, *on_y.shape))
+    (plain, correction), on_generated = np.zeros((2, *on_y.shape)), []
     bias, errors = np.zeros(on_y.shape[1]), _on(first, projection.residuals)
     linearised = cast(list[Linearised], stages.first.sampler.linearised())
     for j, (slope, moves) in enumerate(zip(slopes, linearised, strict=True)):
@@ -47,11 +47,22 @@ def infer_with_offset(stages: Stages, problem: Problem) -> Solution:
         bias -= left @ pull
         plain += through * errors[:, [j]]
         correction += pull * errors[:, [j]]
-        weights += (through + pull) / len(slopes)
+        on_generated.append(through + pull)
     residuals = data.dependence.adjust(own.residuals(outcome[:, None]), own)
     plain += (alone := on_y * _on(second, residuals))
     floor = np.diag(_ROUNDING**2 * np.sum(alone**2, axis=0))
 
+    # For degrees of freedom: a generated column's error is partly y's own, and partly another.
+    along, apart, u = on_y * (1 + _ROUNDING), 0 * on_y, _on(second, residuals[:, 0])
+    for on_errors, v in zip(on_generated, errors.T, strict=True):
+        shared = v @ u / max(u[first] @ u[first], 1e-300)
+        along += shared * on_errors
+        apart += (
+            on_errors**2
+            * np.mean((v - shared * u)[first] ** 2)
+            / max(np.mean(residuals**2), 1e-300)
+        )
+    weights = np.copysign(np.sqrt(along**2 + apart), along)
     errors[second, :1] = residuals
     freedom = sample.dependence.freedom(_row_weights(weights, errors[:, 0], sample.weights))
     spreads = [

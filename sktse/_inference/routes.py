@@ -105,8 +105,8 @@ def _without_inverting_iv(stages: Stages, debias: str) -> Solution:
     if debias == "root":
         raise ValueError(
             "debias='root' is for linear IV and the like: least squares as the second stage, on "
-            "the prediction, the residual or an offset, and a first stage other than Bootstrap. "
-            "Use debias='auto'."
+            "the prediction, the residual or an offset, and a first stage other than Bootstrap or "
+            "a list that mixes estimates with predictions. Use debias='auto'."
         )
     return infer_by_simulation(stages, problem, debias)
 

@@ -39,9 +39,10 @@ class Model:
         check_width("second stage", [*sample.generated_names, *exogenous.names])
         if intercept and not roles.absorb:
             self.first_stage._keep_intercept()
+        self.plug_in._adapt(sample)
         layout = Layout.of(self.plug_in, exogenous, sample)
         is_predicted = len(roles.generated) > len(roles.estimates)
-        if not is_predicted and self.plug_in.uses_generated:
+        if self.plug_in.uses_generated and (not is_predicted or (roles.estimates and layout.sign)):
             raise ValueError(
                 f"The plug-in reads the generated column's true values, and "
                 f"{describe(self.first_stage)} has only estimates. Use plug_in='prediction', "

@@ -92,6 +92,8 @@ def settle_rows(
 
 
 def _generated_encoder(table: Table, roles: Roles, parameters: list[str]) -> Encoder:
+    if twice := [name for name in parameters if name in table.names]:
+        raise ValueError(f"The parameter {twice[0]!r} has the name of a column of X. Rename one.")
     if parameters:
         return Encoder(parameters)
     encoder = Encoder.learn(table, roles.generated, has_constant=True)

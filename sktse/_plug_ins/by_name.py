@@ -22,5 +22,7 @@ _NAMED = {
 def as_plug_in(plug_in: str | PlugIn) -> PlugIn:
     if isinstance(plug_in, PlugIn):
         return clone(plug_in)
+    if isinstance(plug_in, str) and "+" in plug_in:
+        raise ValueError(f"For a formula, pass plug_in=Terms({plug_in!r}).")
     check_choice("plug_in", plug_in, list(_NAMED))
     return _NAMED[plug_in]()

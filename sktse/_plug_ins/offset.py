@@ -29,6 +29,13 @@ class Offset(PlugIn):
 
     def _review(self, sample: Sample, prediction: Array, first_stage: FirstStage) -> dict[str, str]:
         roles, table = sample.roles, sample.table
+        shown = Encoder.learn(table.take(sample.second), roles.exogenous, has_constant=True)
+        if not shown.transform(table.take(sample.second)).column_squares().any():
+            raise ValueError(
+                "With plug_in='offset', the second stage has no regressor that is not zero. Name "
+                "the treatment in second_stage_only, and pass missing='by_stage', which keeps the "
+                f"rows in which {listing(sample.generated_names)} is missing."
+            )
         if roles.absorb and not roles.instruments:
             warn(
                 f"absorb puts {listing([table.names[j] for j in roles.absorb])} in both stages, so "

@@ -35,7 +35,7 @@ class PlugIn(Stored, BaseEstimator):
     extra_columns: Sequence[str] = ()
     _selects = False  # whether the generated column chooses the second stage's rows
     _instruments = False  # whether `coef_` takes the prediction as an instrument
-    _undefined = "gives NaN, infinity or a weight that is not positive, at the predictions"
+    _undefined = "gives NaN, infinity or a weight that is not positive"
 
     def columns(self, predicted: Values, observed: Values) -> Values:
         """The regressors to add, by name.
@@ -68,6 +68,9 @@ class PlugIn(Stored, BaseEstimator):
     def _derive(self, table: Table) -> Table:
         """New rows, with the columns that `_resolve` added."""
         return table
+
+    def _adapt(self, sample: Sample) -> None:
+        """Learn what it must from the rows that are used, before its columns are listed."""
 
     def _stands_for(self, column: str) -> str:
         """The generated column that one of `columns` is, or takes the place of, if any."""

@@ -1,5 +1,6 @@
 """Weights from the probability of treatment, with a report of balance and overlap."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from .._checks import check_choice, describe, listing
 from .._columns import Encoder, Sample
 from .._first_stage import FirstStage, GLMSandwich, as_first_stage
 from .._numerics import Array
-from .._warnings import FirstStageWarning, warn
+from .._warnings import DataWarning, FirstStageWarning, warn
 from .plug_in import PlugIn, Values
 
 _ESTIMANDS = {
@@ -17,6 +18,7 @@ _ESTIMANDS = {
     "att": "the effect on the treated",
     "overlap": "the effect where the groups overlap",
 }
+_UNTREATED = re.compile(r"un|no|never|control|placebo", re.IGNORECASE)
 _TINY = 1e-12  # in place of a weight or a probability of zero
 _FEW_ROWS = 25  # with fewer to carry the estimate, coverage falls below about 93%
 
@@ -79,7 +81,7 @@ class PropensityWeights(PlugIn):
                 f"PropensityWeights cannot use {describe(given)}. A learner's or a penalised "
                 "model's bias passes into the estimate, and only a model of the outcome could take "
                 "it out, so the interval would not cover. Use GLMSandwich() or "
-                "LogisticRegression(C=np.inf), after a SplineTransformer for flexibility."
+                "LogisticRegression(C=np.inf), after PolynomialFeatures(2) for flexibility."
             )
         return stage
 
@@ -109,6 +111,14 @@ class PropensityWeights(PlugIn):
         )
         span = f"chances of {p.min():.3g} to {p.max():.3g}"
         lines = {"Overlap": f"{span}; the weights leave {' and '.join(counts)} rows"}
+        for levels, _ in sample.generated_encoder.levels.values():
+            lines["Treated"] = f"{levels[1]!r}, not {levels[0]!r}"
+            if _UNTREATED.match(str(levels[1])):
+                warn(
+                    f"The later level, {levels[1]!r}, is taken as the treated one. If it is "
+                    f"not, replace the column by one that is True where it equals {levels[0]!r}.",
+                    DataWarning,
+                )
         if len(gaps := self.balance_.abs().dropna()):
             lines["Balance"] = (
                 f"the largest gap is {gaps['weighted'].max():.3f} sd, in "

@@ -6,16 +6,18 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache, reduce
-from itertools import product
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from .._checks import listing
 from .._columns import Columns, Encoder, Roles, Sample, Table, find_columns, resolve_roles
 from .._first_stage import FirstStage
-from .._numerics import Array
+from .._numerics import Array, Matrix
+from .._solvers import least_squares
 from .._warnings import SecondStageWarning, warn
 from .mills import Mills
 from .plug_in import PlugIn, Values
@@ -42,7 +44,7 @@ class Terms(PlugIn):
 
     A term without a generated column is a control, in both stages, unless it is made of
     `second_stage_only` columns or instruments. Other `controls` stay in both stages too. While
-    `controls` is None, a column that only multiplies another, and has no role, is one as well.
+    `controls` is None, so is a column with no role that only appears beside a generated one.
 
     It warns of the forbidden regression: a curve in the prediction of an observed column, which is
     not the prediction of that curve. It needs formulaic, the extra `formula`.
@@ -120,51 +122,75 @@ class Terms(PlugIn):
         terms, (named, found) = _parse(self.formula), find_columns(table, requested)
         self._generated = [named.names[j] for j in found.get("generated", ())] + parameters
         self._estimates = [named.names[j] for j in found.get("estimates", ())] + parameters
-        observed = [name for name in self._generated if name not in self._estimates]
-        seen = {*observed, *(f"{name}_residual" for name in observed)}
-        own = {*seen, *self._estimates, *(f"{name}_prediction" for name in self._generated), _MILLS}
         read = _names([factor for term in terms for factor in term])
-        if not read & own - set(observed):
-            raise ValueError(
-                f"{self!r} holds nothing from the first stage. Add a term in "
-                f"{listing(sorted(own - set(observed) - {_MILLS}))} or {_MILLS!r}."
-            )
-        table, roles = resolve_roles(table, {**requested, "plug_in": sorted(read - own)})
-        self.uses_generated = bool(read & seen)
+        own = self._own_names(read, table)
+        keys = [
+            table.names.index(name) if table.labels is None and name in table.names else name
+            for name in sorted(read - own)
+        ]
+        table, roles = resolve_roles(table, {**requested, "plug_in": keys})
         self._places = {table.names[j]: j for j in roles.plug_in}
         self._offsets = [term[0] for term in terms if term[0].startswith("offset(")]
         self._moving: _Products = {}
         self._still: _Products = {}
         self._indicators: list[Encoder] = []
-        taken = roles.controls + roles.second_stage_only + roles.absorb
-        left_out = roles.second_stage_only + found["instruments"]
-        controls, second = list[str](), list[str]()
-        whole = [*terms, *([f"`{table.names[j]}`"] for j in taken)]
-        for term in (term for term in terms if term[0] not in self._offsets):
-            bare = [self._places[name] for name in map(_bare, term) if name in self._places]
-            if _names(term) & own:
-                self._moving |= self._expand(term, whole, table)
-                spare = [j for j in bare if requested["controls"] is None and j not in left_out]
-                controls += [table.names[j] for j in spare if j not in taken]
-            elif len(term) == len(bare) == 1:
-                controls += [table.names[j] for j in bare if j not in taken]
-            else:
-                self._still |= (made := self._expand(term, whole, table))
-                is_second = any(self._places[name] in left_out for name in _names(term))
-                (second if is_second else controls).extend(made)
 
-        self.extra_columns = sorted(_names(sum(self._moving.values(), self._offsets)) - own)
+        taken = {table.names[j] for j in roles.exogenous + roles.absorb}
+        one_stage = {table.names[j] for j in roles.second_stage_only + found["instruments"]}
+        controls, second, first = set[str](), set[str](), set[str]()
+        whole = [*terms, *([f"`{name}`"] for name in taken)]
+        for term in (term for term in terms if term[0] not in self._offsets):
+            if _names(term) & own:
+                self._moving |= self._expand(term, [], table)
+                spare = (
+                    _names(term) - own - taken - one_stage
+                    if requested["controls"] is None
+                    else set()
+                )
+                as_classes = {f for f in term if f.startswith("C(") and _names([f]) <= spare}
+                self._still |= {_label(factor): [factor] for factor in as_classes}
+                (first if parameters else controls).update(
+                    spare - _names([*as_classes]), map(_label, as_classes)
+                )
+            elif len(term) == 1 and _bare(term[0]):
+                controls |= _names(term) - taken
+            else:
+                made = (
+                    {_label(term[0]): term} if len(term) == 1 else self._expand(term, whole, table)
+                )
+                self._still |= made
+                (second if _names(term) & one_stage else controls).update(made)
+
+        moved = [factor for factors in self._moving.values() for factor in factors]
+        self.extra_columns = sorted(_names(moved + self._offsets) - own)
         table = self._derive(table)
         place = table.names.index
         both = {*roles.controls, *map(place, controls)}
         return table, replace(
-            roles, controls=sorted(both), instruments=sorted(set(roles.instruments) - both),
-            second_stage_only=sorted([*roles.second_stage_only, *map(place, second)]),
+            roles, controls=sorted(both),
+            instruments=sorted({*roles.instruments, *map(place, first)} - both),
+            second_stage_only=sorted({*roles.second_stage_only, *map(place, second)}),
             plug_in=list(map(place, self.extra_columns)),
         )  # fmt: skip
 
-    def _expand(self, term: list[str], terms: list[list[str]], table: Table) -> _Products:
-        """A category leaves out its first level if the rest of the term is in the model."""
+    def _own_names(self, read: set[str], table: Table) -> set[str]:
+        """Those that the first stage gives a value."""
+        observed = {name for name in self._generated if name not in self._estimates}
+        seen = {*observed, *(f"{name}_residual" for name in observed)}
+        made = {*seen - observed, *(f"{name}_prediction" for name in self._generated), _MILLS}
+        if twice := sorted(made & read & set(table.names)):
+            raise ValueError(f"Terms makes {listing(twice)} itself. Drop or rename X's column.")
+        moving = made | set(self._estimates)
+        if not read & moving or read & {f"{name}_residual" for name in self._estimates}:
+            raise ValueError(
+                f"{self!r} needs a term from the first stage, which gives only "
+                f"{listing(sorted(moving - {_MILLS}))} or, for selection, {_MILLS!r}."
+            )
+        self.uses_generated = bool(read & seen)
+        return moving | observed
+
+    def _expand(self, term: list[str], others: list[list[str]], table: Table) -> _Products:
+        """A category's first level comes last; if the term's rest is among `others`, not at all."""
         choices = []
         for factor in term:
             name = _bare(factor[2:-1] if factor.startswith("C(") else factor)
@@ -172,14 +198,31 @@ class Terms(PlugIn):
             if j is None or not (factor.startswith("C(") or table.kind(j) == "category"):
                 choices.append([factor])
                 continue
-            levels, rest = table.levels(j), set(term) - {factor}
-            names = [f"{name}[{level}]" for level in levels]
+            levels, is_spanned = table.levels(j), set(term) - {factor} in map(set, others)
+            names = [f"{name}[{level}]".replace("`", "'") for level in levels]
             self._indicators.append(Encoder(names, [j], {j: (levels, 0)}))
-            choices.append([f"`{n}`" for n in names[not rest or rest in map(set, terms) :]])
-        return {":".join(_bare(f) or f for f in each): list(each) for each in product(*choices)}
+            choices.append([f"`{n}`" for n in names[1:] + names[:1] * (not is_spanned)])
+        return {":".join(map(_label, each)): list(each) for each in product(*choices)}
+
+    def _adapt(self, sample: Sample) -> None:
+        """Leave out the levels' terms that earlier terms span, in the rows that are left."""
+        table = sample.table.take(sample.second)
+        levels = {f"`{name}`" for encoder in self._indicators for name in encoder.names}
+        families: dict[frozenset[str], _Products] = {}
+        for name, factors in sorted(self._moving.items(), key=lambda item: len(item[1])):
+            key, own = frozenset(factors) - levels, [f for f in factors if f in levels]
+            families.setdefault(key, {})[name] = own
+        for family in families.values():
+            columns = np.ones((table.n_rows, len(family)))
+            for column, factors in zip(columns.T, family.values(), strict=True):
+                for factor in factors:
+                    column *= table.values(table.names.index(_bare(factor)))
+            kept = least_squares(Matrix.of(columns), np.ones(table.n_rows)).kept
+            for name in compress(family, ~kept):
+                del self._moving[name]
 
     def _derive(self, table: Table) -> Table:
-        added: dict[str, Array] = {}
+        added: dict[str, Any] = {}
         for encoder in self._indicators:
             added |= zip(encoder.names, encoder.dense(table).T, strict=True)
 
@@ -187,8 +230,15 @@ class Terms(PlugIn):
             return added[name] if name in added else table.values(self._places[name])
 
         for name, factors in self._still.items():
+            if (
+                factors[0].startswith("C(")
+                and (j := self._places.get(_bare(factors[0][2:-1]))) is not None
+            ):
+                added[name] = pd.Categorical.from_codes(*table.categories(j))
+                continue
             with np.errstate(all="ignore"):
                 made = _product(factors, value)
+            # Where it is undefined, it is refused in a row that is used, and not taken as missing.
             missing = np.isnan([value(n) for n in _names(factors)]).any(axis=0)
             added[name] = np.where(missing, np.nan, np.where(np.isnan(made), np.inf, made))
         return table.with_columns(added)
@@ -240,13 +290,13 @@ def _parse(formula: str) -> list[list[str]]:
     except ImportError as error:
         raise ImportError("Terms needs formulaic: pip install 'sktse[formula]'.") from error
     advice = f"Terms takes a formula's right side, such as 'd * w + d_residual'; got {formula!r}."
-    if not isinstance(formula, str) or re.search("[~|]", re.sub("`.*?`", "", formula)):
+    text, quoted = _unquoted(formula) if isinstance(formula, str) else ("~", {})
+    if re.search("[~|]", outer := text):
         raise ValueError(advice)
     try:
-        parsed: Any = formulaic.Formula(formula, _ordering="none")
+        parsed: Any = formulaic.Formula(text, _ordering="none")
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         raise ValueError(advice) from error
-    outer = re.sub("`.*?`", "x", formula)
     while outer != (outer := re.sub(r"\([^()]*\)|\{.*?\}", "", outer)):
         pass
     if re.search(r"\w\s*(\*\*|\^)", outer):
@@ -255,11 +305,29 @@ def _parse(formula: str) -> list[list[str]]:
         raise ValueError(
             "Terms cannot remove the intercept. Give second_stage fit_intercept=False."
         )
-    return [
-        [f"`{f.expr}`" if f.eval_method.value == "lookup" else f.expr for f in term.factors]
-        for term in parsed
-        if str(term) != "1"
-    ]
+
+    def spelt(factor: Any) -> str:
+        if factor.eval_method.value == "lookup":
+            return f"`{quoted.get(factor.expr, factor.expr)}`"
+        return re.sub(r"_quoted_\d+", lambda found: f"`{quoted[found[0]]}`", factor.expr)
+
+    terms = [list(map(spelt, term.factors)) for term in parsed if str(term) != "1"]
+    if any("offset(" in (term[0][1:] if len(term) == 1 else ":".join(term)) for term in terms):
+        raise ValueError(f"In {formula!r}, offset(...) must be a term by itself.")
+    return terms
+
+
+def _unquoted(text: str) -> tuple[str, dict[str, str]]:
+    """With plain stand-ins for the names in backticks, and those names."""
+    pattern = re.compile("`([^`]*)`")
+    stand_ins = {name: f"_quoted_{j}" for j, name in enumerate(pattern.findall(text))}
+    return pattern.sub(lambda found: stand_ins[found[1]], text), {
+        v: k for k, v in stand_ins.items()
+    }
+
+
+def _label(factor: str) -> str:
+    return _bare(factor) or factor
 
 
 def _bare(factor: str) -> str:
@@ -271,9 +339,8 @@ def _bare(factor: str) -> str:
 @cache
 def _tree(text: str) -> ast.expr:
     """It is only ever walked, so neither a formula nor a column's name can run as code."""
-    quoted = {f"_quoted_{j}": name for j, name in enumerate(re.findall("`(.*?)`", text))}
-    stand_ins = iter(quoted)
-    tree = ast.parse(re.sub("`.*?`", lambda _: next(stand_ins), text), mode="eval").body
+    plain, quoted = _unquoted(text)
+    tree = ast.parse(plain, mode="eval").body
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = quoted.get(node.id, node.id)
@@ -294,6 +361,8 @@ def _evaluate(node: ast.expr, value: Callable[[str], Array]) -> Any:
     match node:
         case ast.Name(name):
             return value(name)
+        case ast.Compare(_, _, [ast.Constant(str())]):
+            pass
         case ast.Constant(int() | float() as number):
             return np.float64(number)
         case ast.UnaryOp(sign, part) if type(sign) in _OPERATORS:

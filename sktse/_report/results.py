@@ -40,7 +40,7 @@ class Results(Stored):
         """Diagnose, warn and report. `dependence` is that of the stage with the fewer units."""
         estimates, diagnostics = solution.estimates, Diagnostics(**solution.findings)
         check_solution(solution, diagnostics, level)
-        dependence.check_df(estimates.names[: estimates.n_coefficients], estimates.df)
+        dependence.check_df(estimates.names[: estimates.n_coefficients or 1], estimates.df)
         self._estimates, self._level, self._facts = estimates, level, facts
         count = estimates.n_coefficients
         self.coef_ = estimates.plug_in[:count].copy()

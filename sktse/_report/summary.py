@@ -215,7 +215,11 @@ def _tests(found: Diagnostics) -> dict[str, str]:
 def _simulation(estimates: Estimates, found: Diagnostics) -> dict[str, str]:
     name = estimates.names[0]
     notes = {"Draws": f"{len(estimates.errors):,} used, {found.n_invalid_draws:,} invalid"}
-    if found.monte_carlo_error is not None and found.interval_monte_carlo_error is not None:
+    if (
+        estimates.n_coefficients
+        and found.monte_carlo_error is not None
+        and found.interval_monte_carlo_error is not None
+    ):
         centre, ends = found.monte_carlo_error[0], found.interval_monte_carlo_error[0]
         notes["Monte Carlo error"] = (
             f"for {name}, {centre:.2g} in the estimate and {ends:.2g} in the interval's ends"

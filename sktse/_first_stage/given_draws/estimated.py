@@ -73,6 +73,8 @@ class Estimated(FirstStage):
                 f"Estimated needs a stderr column for each of {listing(inputs.generated_names)}; "
                 f"got {self.stderr!r}."
             )
+        if labels := [table.names[j] for j in roles.estimates if table.kind(j) != "number"]:
+            raise ValueError(f"Estimated needs numbers in {listing(labels)}. Use pd.to_numeric.")
         model, units = _AsGiven(roles.estimates), inputs.dependence.units(table.n_rows)[0]
         prediction, errors = model.predict(table), []
         for name, values, j in zip(inputs.generated_names, prediction.T, roles.stderr, strict=True):
