@@ -12,7 +12,7 @@ from ._columns import Named, label_codes
 from ._dependence import Term, read_dependence
 from ._first_stage import IndependentSampler, InfluenceSampler, Sampler, StageFit, checked_shape
 from ._inference import Simulator
-from ._numerics import Settings, root_seed
+from ._numerics import Array, Settings, root_seed
 from ._report import Results
 from ._second_stage import ExternalProblem, ScoreFunction, WholeParameters
 
@@ -69,8 +69,8 @@ def simulate_inference(
         The number of draws to make from `influence`.
     debias : {"mean", "median"}, default="mean"
         The location of the simulated errors to subtract.
-    clusters : array of shape (n_rows,), default=None
-        Each row's cluster label.
+    clusters : array of shape (n_rows,) or (n_rows, n_ways), default=None
+        Each row's cluster label, for each way of clustering.
     cov_type, confidence_level, hac_kernel, hac_bandwidth, n_jobs, random_state
         As in `SimulatedTwoStage`.
 
@@ -97,12 +97,7 @@ def simulate_inference(
         draws = np.array(draws, dtype=float).reshape(len(draws), -1)
     gamma = draws.mean(axis=0) if estimate is None else np.array(estimate, dtype=float).ravel()
     n_rows = len(np.atleast_1d(score(Named.of(params, labels), gamma)))
-    groups = None if clusters is None else ("clusters", label_codes(clusters, "clusters"))
-    if groups is not None and (len(groups[1]) != n_rows or groups[1].min() < 0):
-        raise ValueError(
-            f"clusters must give each of the {n_rows} rows a label, with none missing."
-        )
-    dependence = read_dependence(cov_type, hac_kernel, hac_bandwidth, groups)
+    dependence = read_dependence(cov_type, hac_kernel, hac_bandwidth, *_ways(clusters, n_rows))
     dependence.check_size()
 
     sampler: Sampler
@@ -120,9 +115,26 @@ def simulate_inference(
     settings = Settings(n_draws, root_seed(random_state), n_jobs)
     first, rows = StageFit(problem.prediction, sampler), np.ones(n_rows, dtype=bool)
     solution = Simulator(problem, first, rows, settings).solve(debias)[0]
+    solution = solution.without_shortfall(settings.seed)
     solution = replace(solution, findings=solution.findings | {"n_rows_second_stage": n_rows})
     covariance = dependence.describe(n_rows)
     facts = {"Inference": solution.method, "Covariance": covariance, "Debiasing": debias}
     result = TwoStageResult()
     result._publish(solution, dependence, confidence_level, facts)
     return result
+
+
+def _ways(clusters: Any, n_rows: int) -> list[tuple[str, Array]]:
+    if clusters is None:
+        return []
+    each = (
+        [column for _, column in pd.DataFrame(clusters).items()]
+        if np.ndim(clusters) == 2
+        else [clusters]
+    )
+    ways = [("clusters", label_codes(column, "clusters")) for column in each]
+    if any(len(codes) != n_rows or codes.min() < 0 for _, codes in ways):
+        raise ValueError(
+            f"clusters must give each of the {n_rows} rows a label, with none missing."
+        )
+    return ways

@@ -7,8 +7,8 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ._checks import MAX_DRAWS, check_choice, check_integer, check_level, describe
-from ._columns import Columns, Table, fit_method, remember_features
-from ._dependence import read_dependence
+from ._columns import Columns, Table, cluster_codes, fit_method, remember_features
+from ._dependence import is_serial, read_dependence
 from ._first_stage import NeedsTarget, cross_fitted
 from ._inference import DEBIAS_METHODS, infer
 from ._numerics import Array, Settings, root_seed
@@ -69,10 +69,13 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
     cov_type : {"HC0", "HC1", "HC2", "HC3", "HAC"}, default="HC2"
         For both stages. "HC0" and "HC1" are the textbook's, and the others allow for small
         samples and influential rows. "HAC" takes the rows as being in time order.
-    clusters : column, default=None
-        Makes the covariance cluster-robust (CR0 to CR3), with t critical values.
+    clusters : column or list of columns, default=None
+        Makes the covariance cluster-robust (CR0 to CR3), with t critical values. Several columns
+        give multi-way clusters. With "HAC" it names a panel's periods, for Driscoll and Kraay's
+        errors.
     absorb : column or list of columns, default=None
-        Fixed effects of both stages, left out of `coef_`.
+        Fixed effects of both stages, left out of `coef_`. They may have any number of levels.
+        Here and in `clusters`, "state^year" stands for the cells of two columns.
     missing : {"raise", "drop", "by_stage"}, default="raise"
         "drop" is listwise. Under "by_stage" each stage uses the rows that are complete for it,
         as with a labelled subsample or two samples.
@@ -193,12 +196,9 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         requested = {role: getattr(self, role) for role in _ROLES} | {"sample_weight": weight_name}
         requested = first_stage._request(requested)
         table, roles = plug_in._resolve(table, requested, first_stage._parameter_names())
-        clusters = [
-            (f"clusters={table.names[j]!r}", table.categories(j)[0]) for j in roles.clusters
-        ]
+        clusters = cluster_codes(table, roles.clusters, in_order=is_serial(self.cov_type))
         dependence = read_dependence(self.cov_type, self.hac_kernel, self.hac_bandwidth, *clusters)
-        anchored = self.debias == "labelled"
-        model = Model(first_stage, plug_in, second_stage, dependence, is_anchored=anchored)
+        model = Model(first_stage, plug_in, second_stage, dependence, debias=self.debias)
 
         sample = settle_rows(table, roles, y, sample_weight, model=model, missing=self.missing)
         settings = Settings(self.n_draws, root_seed(self.random_state), self.n_jobs, self.verbose)

@@ -2,7 +2,7 @@
 
 from .containers import as_container, split_by_density, take_rows
 from .disguise import refuse_disguises, refuse_generated_as_y
-from .encoding import Encoder, control_solver
+from .encoding import Encoder, control_solver, has_many_levels
 from .features import as_in_fit, fit_method, remember_features
 from .labels import BLANKS, match
 from .named import Named
@@ -11,4 +11,4 @@ from .parsing import as_floats, is_category_dtype
 from .roles import Columns, Roles, find_columns, resolve_roles
 from .sample import Sample, all_weights, has_weight, read_weights, refuse_missing, weight_column
 from .table import Table, label_codes
-from .time_order import time_directions
+from .time_order import cluster_codes, time_directions

@@ -10,13 +10,14 @@ import pandas as pd
 from scipy import sparse
 
 from .._checks import MAX_COLUMNS, check_width, listing
-from .._numerics import Array, Matrix
+from .._numerics import Array, Effects, Matrix
 from .._solvers import Solver, least_squares
 from .._storage import record
 from .._warnings import DataWarning, warn
 from .table import Table
 
 _MAX_LEVELS_A_ROW = 0.9
+_FEW_LEVELS = 150  # so many absorbed effects cost less as indicators than swept out
 
 
 @record("encoder")
@@ -35,6 +36,7 @@ class Encoder:
     has_constant: bool = False
     n_leading: int = 0  # the intercept's and the absorbed effects' columns
     absorbs: bool = False
+    swept: list[int] = field(default_factory=list)  # absorbed, with no columns and no `names`
 
     @classmethod
     def learn(
@@ -47,9 +49,14 @@ class Encoder:
         has_constant: bool = False,
         digits_are_labels: bool = False,
         every_level: bool = False,
+        sweep: bool | None = None,
     ) -> Self:
-        names, levels, n_leading = ["intercept"] * intercept, {}, int(intercept)
-        has_constant = has_constant or intercept
+        """The absorbed effects are swept if they are many, unless `sweep` decides."""
+        names, n_leading, absorbs = ["intercept"] * intercept, int(intercept), bool(absorb)
+        sweep = has_many_levels(table, absorb) if sweep is None else sweep
+        swept, absorb = (list(absorb), []) if sweep else ([], absorb)
+        levels = {column: (table.levels(column), 0) for column in swept}
+        has_constant = has_constant or intercept or bool(swept)
         for column in [*absorb, *columns]:
             name, kind = table.names[column], "category" if column in absorb else table.kind(column)
             if kind == "number":
@@ -70,8 +77,8 @@ class Encoder:
             )
             names += [f"{name}_{level}" for level in known[skip:]]
             has_constant, n_leading = True, len(names) if column in absorb else n_leading
-        flags = {"intercept": intercept, "has_constant": has_constant, "absorbs": bool(absorb)}
-        return cls(names, [*absorb, *columns], levels, n_leading=n_leading, **flags)
+        flags = {"intercept": intercept, "has_constant": has_constant, "absorbs": absorbs}
+        return cls(names, [*absorb, *columns], levels, n_leading=n_leading, swept=swept, **flags)
 
     def transform(self, table: Table) -> Matrix:
         blocks: list[Any] = [np.ones((table.n_rows, int(self.intercept)))]
@@ -80,7 +87,26 @@ class Encoder:
                 blocks += [self._indicators(table, column) for column in run]
             else:
                 blocks += table.numbers(list(run))
-        return Matrix.of(*blocks)
+        return Matrix.of(*blocks).with_effects(self._effects(table) if self.swept else None)
+
+    def spelt_out(self, table_names: list[str], coefficients: Array) -> tuple[list[str], Array]:
+        """Swept effects' names and coefficients, as if they were indicators after an intercept."""
+        sizes = np.cumsum([len(self.levels[j][0]) for j in self.swept])
+        each = np.split(coefficients, sizes[:-1])
+        names = [
+            f"{table_names[j]}_{v}" for j in self.swept for v in self.levels[j][0][1:].tolist()
+        ]
+        return names, np.concatenate(
+            [[sum(own[0] for own in each)], *(own[1:] - own[0] for own in each)]
+        )
+
+    def _effects(self, table: Table) -> Effects:
+        known = [self.levels[j][0] for j in self.swept]
+
+        def make() -> Effects:
+            return Effects([self._codes(table, j) for j in self.swept], list(map(len, known)))
+
+        return table.shared(self.swept, known, make)
 
     def dense(self, table: Table) -> Array:
         """The design as one array, with NaN in each row that has a missing value."""
@@ -125,10 +151,9 @@ class Encoder:
     def without_learned(self) -> "Encoder":
         return self
 
-    def _indicators(self, table: Table, column: int) -> Any:
-        known, skip = self.levels[column]
+    def _codes(self, table: Table, column: int) -> Array:
         codes, levels = table.categories(column)
-        mapped = table.positions(column, known)
+        mapped = table.positions(column, self.levels[column][0])
         unseen = (mapped < 0) & (codes >= 0)
         if unseen.any():
             raise ValueError(
@@ -136,6 +161,10 @@ class Encoder:
                 f"{listing(list(levels[np.unique(codes[unseen])]))}, first in {table.where(unseen)}"
                 ". Drop those rows, or map them to a known category."
             )
+        return mapped
+
+    def _indicators(self, table: Table, column: int) -> Any:
+        (known, skip), mapped = self.levels[column], self._codes(table, column)
         hit = mapped >= skip
         parts = (np.ones(hit.sum()), mapped[hit] - skip, np.r_[0, np.cumsum(hit)])
         return sparse.csr_array(parts, shape=(table.n_rows, len(known) - skip))
@@ -159,6 +188,10 @@ class _WithLearned(Encoder):
         leads = np.arange(matrix.shape[1]) < self.plain.n_leading
         values = self.values[np.searchsorted(self.rows, table.source_rows)]
         return Matrix.of(matrix.select(leads), values, matrix.select(~leads))
+
+
+def has_many_levels(table: Table, columns: Sequence[int]) -> bool:
+    return sum(len(table.levels(j)) for j in columns) > _FEW_LEVELS
 
 
 def _checked_levels(table: Table, column: int) -> pd.Index:

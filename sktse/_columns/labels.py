@@ -35,8 +35,8 @@ def match(known: pd.Index, levels: pd.Index) -> Array:
     """The position in `known` of each level, or -1."""
     if (found := known.get_indexer(levels)).min(initial=0) >= 0:
         return found
-    place = {_key(level): j for j, level in enumerate(known)}
-    return np.where(found >= 0, found, [place.get(_key(level), -1) for level in levels])
+    place = {level_key(level): j for j, level in enumerate(known)}
+    return np.where(found >= 0, found, [place.get(level_key(level), -1) for level in levels])
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Labels:
         written, spellings = _factorize(column)
         level_of, levels = np.r_[np.arange(len(spellings)), -1], spellings
         if spellings.inferred_type in ("string", "bytes", "mixed", "mixed-integer"):
-            keys = [_key(label) for label in spellings]
+            keys = [level_key(label) for label in spellings]
             keys = [None if blanks_are_missing and key in BLANKS else key for key in keys]
             # Categories keep an order that the user chose.
             in_order = is_category_dtype(column.dtype) and not spellings.is_monotonic_increasing
@@ -102,7 +102,7 @@ class Labels:
             )
 
 
-def _key(label: Any) -> Any:
+def level_key(label: Any) -> Any:
     """A spreadsheet's column may hold one label both as a number and as text."""
     if isinstance(label, Real) and not isinstance(label, bool) and label % 1 == 0:
         return str(int(cast(Any, label)))

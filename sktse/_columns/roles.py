@@ -15,6 +15,8 @@ from .table import Table
 Columns = str | int | Iterable[str | int] | None
 # These make no regressor of their own, so their columns may play another part too.
 _SHARED_ROLES = ("clusters", "plug_in", "sample_weight", "estimates", "stderr")
+_CROSSED = ("absorb", "clusters")  # these take "a^b", for the cells of two columns
+_MAX_WAYS = 4
 _UNSORTED = ("generated", "plug_in", "estimates", "stderr")
 
 
@@ -65,8 +67,8 @@ def resolve_roles(table: Table, requested: Mapping[str, Columns]) -> tuple[Table
         raise ValueError("generated must name at least one column of X.")
     if len(names) < 2 and "generated" in requested:
         raise ValueError("X has 1 feature(s), but needs the generated column and another.")
-    if len(found.get("clusters", ())) > 1:
-        raise ValueError("clusters must name one column of X. Multi-way clustering is not offered.")
+    if len(found.get("clusters", ())) > _MAX_WAYS:
+        raise ValueError(f"clusters may name at most {_MAX_WAYS} columns of X.")
 
     owner: dict[int, str] = {}
     for role, positions in found.items():
@@ -79,7 +81,9 @@ def resolve_roles(table: Table, requested: Mapping[str, Columns]) -> tuple[Table
                     "controls already enter both stages."
                 )
             owner[j] = role
-    spare = sorted(set(range(width)).difference(*found.values()))
+    crossed = {part for name in names[width:] for part in name.split("^")}
+    unused = {j for j in range(width) if names[j] not in crossed}
+    spare = sorted(unused.difference(*found.values()))
     for role in ("instruments", "controls"):
         if requested.get(role) is None:
             found[role] = spare
@@ -96,7 +100,8 @@ def find_columns(
     keys = {role: _as_list(role, value, table) for role, value in requested.items()}
     named = {key for group in keys.values() for key in group}
     levels = [n for n in getattr(table.index, "names", ()) if isinstance(n, str) and n in named]
-    names = [*table.names, *(name for name in levels if name not in table.names)]
+    levels += filter(table.can_cross, (str(key) for role in _CROSSED for key in keys.get(role, ())))
+    names = [*table.names, *(name for name in dict.fromkeys(levels) if name not in table.names)]
     by_label = _integers_are_labels(table, [key for group in keys.values() for key in group])
     locate = partial(_locate, table, {name: j for j, name in enumerate(names)})
     found = {

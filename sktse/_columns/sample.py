@@ -28,6 +28,7 @@ class Sample:
     second: Array
     y_levels: pd.Index | None = None  # of a binary y that was not coded as 0 and 1
     y_is_predicted: bool = False  # and so may be a probability, in a binary model
+    swept: tuple[int, ...] = ()  # effects, of either stage or the first, that get no columns
     by_instruments: bool = False  # whether what they add to the controls identifies a coefficient
 
     @classmethod

@@ -1,7 +1,7 @@
 """A read-only view of X, whatever container it came in."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, cast
 
@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._numerics import Array
 from .containers import as_container, as_series, split_by_density, take_rows
-from .labels import Labels
+from .labels import Labels, level_key
 from .parsing import as_floats, classify, is_category_dtype, is_number_dtype, refuse_column
 
 
@@ -72,10 +72,12 @@ class Table:
         return replace(self.of(column.to_frame(name), self.blanks_are_missing), index=index)
 
     def with_names(self, names: list[str]) -> Self:
-        """These columns, or levels of the index. One that is absent is an error only if read."""
+        """These columns, levels of the index, or cells "a^b". An absent one is an error if read."""
         levels = {} if self.index is None else {str(n): j for j, n in enumerate(self.index.names)}
         wanted = [name for name in names if name in levels and name not in self.names]
         added = {n: cast(Any, self.index).get_level_values(levels[n]).array for n in wanted}
+        crossed = [name for name in names if name not in self.names and self.can_cross(name)]
+        added |= {name: self.with_names(name.split("^"))._cells() for name in crossed}
         table = self.of(self.source.assign(**added), self.blanks_are_missing) if added else self
         place = dict(zip(table.names, table._positions, strict=True))
         absent = {
@@ -83,6 +85,28 @@ class Table:
         }
         positions = [place.get(name, -1) for name in names]
         return replace(table, names=names, _positions=positions, _faults=table._faults | absent)
+
+    def can_cross(self, name: str) -> bool:
+        known = {*self.names, *map(str, getattr(self.index, "names", ()))}
+        return self.labels is not None and "^" in name and set(name.split("^")) <= known
+
+    def _cells(self) -> pd.Categorical:
+        """Each row's combination of labels. It is missing where any is."""
+        each = [self.categories(j) for j in range(len(self.names))]
+        known, keys = (
+            np.all([codes >= 0 for codes, _ in each], axis=0),
+            np.zeros(self.n_rows, dtype=int),
+        )
+        for codes, levels in each:
+            keys[known] = pd.factorize((keys * len(levels) + codes)[known], sort=True)[0]
+        rows = np.zeros(keys.max() + 1, dtype=int)
+        rows[keys[known]] = np.flatnonzero(known)
+        parts = [map(level_key, levels[codes[rows]]) for codes, levels in each]
+        labels = [
+            "^".join(str(part).replace("^", "^^") for part in cell)
+            for cell in zip(*parts, strict=True)
+        ]
+        return pd.Categorical.from_codes(np.where(known, keys, -1), labels)
 
     def with_columns(self, added: Mapping[str, Any]) -> Self:
         """With columns made from its own, in place of any columns of those names."""
@@ -150,6 +174,15 @@ class Table:
                     ).infer_objects(),
                 )
         return out
+
+    def shared(self, columns: list[int], levels: list[pd.Index], make: Callable[[], Any]) -> Any:
+        """What `make` gives, unless it was last made for the same rows, columns and levels."""
+        key = ("shared", *map(self._position, columns))
+        rows, known, value = self._cache.get(key, (False, [], None))
+        same = rows is self._rows or np.array_equal(rows, cast(Array, self._rows))
+        if not (same and all(a is b or a.equals(b) for a, b in zip(known, levels, strict=True))):
+            self._cache[key] = self._rows, levels, (value := make())
+        return value
 
     def positions(self, column: int, known: pd.Index) -> Array:
         """Each row's place among `known` levels, or -1 if it is missing or new."""
@@ -267,6 +300,8 @@ class Table:
 
     def _levels_in_use(self, column: int) -> pd.Index:
         codes, levels = self.categories(column)
+        if self._rows is None:  # every level of a whole column is in use
+            return levels
         return levels[np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0]
 
     def _labels(self, column: int) -> Labels | None:

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from .._numerics import Array
 from .parsing import DATE_KINDS
 from .table import Table
 
@@ -28,6 +29,25 @@ def time_directions(table: Table) -> set[int] | None:
     forward = any(dates.is_monotonic_increasing for dates in readings)
     backward = any(dates.is_monotonic_decreasing for dates in readings)
     return {1} if forward else {-1} if backward else set() if readings else None
+
+
+def cluster_codes(
+    table: Table, columns: list[int], in_order: bool = False
+) -> list[tuple[str, Array]]:
+    """Each column's name for messages, and its rows' codes, which may have to follow time."""
+    out = []
+    for j in columns:
+        name, (codes, levels) = f"clusters={table.names[j]!r}", table.categories(j)
+        if in_order and levels.inferred_type == "string":
+            readings = [dates for dates in _as_dates(levels) if len(dates) == len(levels)]
+            if not readings or len({tuple(dates.argsort()) for dates in readings}) > 1:
+                raise ValueError(
+                    f"With cov_type='HAC', {name} must hold the periods, and the order of its "
+                    "labels is not clear. Make them numbers, or use pd.to_datetime."
+                )
+            codes = np.r_[readings[0].argsort().argsort(), -1][codes]
+        out.append((name, codes))
+    return out
 
 
 def _as_dates(labels: pd.Index) -> list[pd.Index]:

@@ -1,6 +1,6 @@
 """How rows depend on each other: the `Dependence` contract, and its implementations."""
 
-from .cov_types import read_dependence
+from .cov_types import is_serial, read_dependence
 from .dependence import Dependence
 from .freedom import Freedom, RowWeights
 from .network_feedback import MAX_EFFECT, NetworkFeedback, propagate

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -20,12 +21,20 @@ _FEW_FOR_ANY = 4  # degrees of freedom; the first coefficient is held to the str
 _HIDDEN_WARNING, _HIDDEN_ERROR = 0.01, 0.1
 
 
+def renumbered(codes: Array) -> Array:
+    """From 0, in their order, with none unused. A missing one, -1, comes first."""
+    if codes.max(initial=0) > 4 * len(codes):
+        return np.unique(codes, return_inverse=True)[1]
+    used = np.bincount(codes + 1) > 0
+    return codes if used[1:].all() and not used[:1].any() else (np.cumsum(used) - 1)[codes + 1]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Clusters(Dependence):
     codes: Array  # from 0; `take` leaves none unused
     name: str
 
-    @property
+    @cached_property
     def n_clusters(self) -> int:
         return int(self.codes.max()) + 1
 
@@ -43,7 +52,7 @@ class Clusters(Dependence):
     def take(self, mask: Array) -> Self:
         if mask.all():
             return self
-        return replace(self, codes=np.unique(self.codes[mask], return_inverse=True)[1])
+        return replace(self, codes=renumbered(self.codes[mask]))
 
     def units(self, n_rows: int) -> tuple[Array, int]:
         return self.codes, self.n_clusters

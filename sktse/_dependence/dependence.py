@@ -82,7 +82,7 @@ class Dependence:
     def adjust(self, residuals: Array, solver: Solver) -> Array:
         """Correct the columns of a least-squares fit's residuals for leverage."""
         if not self.uses_leverage:
-            return residuals * self.count_factor(len(residuals), solver.rank)
+            return residuals * self.count_factor(len(residuals), solver.n_parameters)
         return self.hat(solver, self._inflation, residuals)
 
     def adjust_scores(
@@ -132,8 +132,7 @@ class Dependence:
         check_simulation_size(n_draws, int(edges[-1]))
         if not self.draws_by_factor(terms):
             return np.split(self._multiplier_sums(terms, n_draws, rng), edges[:-1])
-        units = self.units(len(terms[0].residual))[0] if self.n_clusters else None
-        factor = canonical_factor(self.joint(terms) if joint is None else joint, terms, units, rng)
+        factor = self._factor(self.joint(terms) if joint is None else joint, terms, rng)
         return np.split(factor @ half_normals(factor.shape[1], n_draws, rng), edges[:-1])
 
     def freedom(self, estimates: RowWeights) -> Freedom:
@@ -191,6 +190,10 @@ class Dependence:
 
     def check_df(self, names: Sequence[str], df: Array) -> None:
         """Warn if an estimate rests on too few units."""
+
+    def _factor(self, joint: Array, terms: Sequence[Term], rng: np.random.Generator) -> Array:
+        units = self.units(len(terms[0].residual))[0] if self.n_clusters else None
+        return canonical_factor(joint, terms, units, rng)
 
     def _inflation(self, leverage: Array) -> Array:
         """The factor that undoes a fit's shrinkage of residuals. Leverage one leaves none."""

@@ -17,6 +17,7 @@ class Freedom(NamedTuple):
 
     df: Array
     overlap: Array
+    shortfall: Array | float = 0.0  # to add to the variance, where a difference may be too small
 
     @classmethod
     def of(cls, df: Array) -> "Freedom":

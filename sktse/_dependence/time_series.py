@@ -50,9 +50,11 @@ class TimeSeries(Dependence):
         return True
 
     def freedom(self, estimates: RowWeights) -> Freedom:
-        weights = _cosine_weights(len(estimates.residuals))
-        df = 1 / (weights @ weights) if self.fixed_b else np.inf
-        return Freedom.of(np.full(len(estimates.readout), df))
+        return Freedom.of(np.full(len(estimates.readout), self.df(len(estimates.residuals))))
+
+    def df(self, n_rows: int) -> float:
+        weights = _cosine_weights(n_rows)
+        return 1 / (weights @ weights) if self.fixed_b else np.inf
 
     def null_share(self, instruments: Array) -> float:
         """Persistent instruments fit much of a persistent error."""
@@ -80,7 +82,8 @@ class TimeSeries(Dependence):
         if directions() == set():
             warn(
                 "cov_type='HAC' takes the rows to be in time order, but the dates in X's index run "
-                "in neither direction. Sort X and y by date, or use clusters for a panel.",
+                "in neither direction. Sort X and y by date, or for a panel, name the dates "
+                "as clusters.",
                 DataWarning,
             )
 

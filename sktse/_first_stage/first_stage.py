@@ -95,7 +95,7 @@ class FirstStage(Stored, BaseEstimator):
         """The record that predicts new rows, and what inference needs of these."""
         if (design := self._least_squares_design(inputs)) is not None:
             coefficients, fitted = fit_projection(design, inputs)
-            self.coef_, self.intercept_, self.coef_names_ = design.split(coefficients)
+            self.coef_, self.intercept_, self.coef_names_ = design.split(coefficients, inputs.table)
             return FittedIndex(design, coefficients), fitted
 
         inputs.refuse_absorb(self)
@@ -157,6 +157,12 @@ class FirstStage(Stored, BaseEstimator):
     def _is_flexible(self) -> bool:
         """Whether its prediction may follow a curve in the controls."""
         return True
+
+    def _can_sweep(self) -> bool:
+        """Whether it is least squares in the absorbed effects, or has no use for them."""
+        return self._has_own_method("least_squares_columns") or self._has_own_method(
+            "_least_squares_design"
+        )
 
     def _is_learner(self) -> bool:
         """Whether it shrinks or selects, and so has a bias that its draws do not show."""

@@ -68,7 +68,7 @@ def influence_fit(model: FunctionModel, X: Array, influence: Term, inputs: Stage
         if net_of_controls:
             table, residuals = inputs.table.take(known), (inputs.generated - prediction)[known]
             solver = control_solver(table, inputs.roles.controls, inputs.weights[known])
-            out -= least_squares_pull(solver, 0, residuals, inputs)
+            out -= least_squares_pull(solver, None, residuals, inputs)
         return out
 
     predictor = partial(model.at_draws, X[inputs.second])
@@ -91,7 +91,9 @@ def sampled_fit(model: FunctionModel, X: Array, draws: Array, inputs: StageInput
         controls = control_solver(table, inputs.roles.controls, weights)
         solver = least_squares(Matrix.of(controls.matrix, *np.subtract(up, down)), weights)
         residuals = (inputs.generated - prediction)[known]
-        return least_squares_pull(solver, controls.rank * net_of_controls, residuals, inputs)
+        return least_squares_pull(
+            solver, controls.rank if net_of_controls else None, residuals, inputs
+        )
 
     sampler = IndependentSampler(
         partial(model.at_draws, X[inputs.second]), draws.T, inputs.dependence

@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import listing
 from .._columns import Encoder, Sample
 from .._glm import Family
-from .._numerics import Array, Settings
+from .._numerics import Array, Matrix, Settings
 from .._solvers import Solver
 from .controls.shapes import NonlinearTerms
 from .draws.sampler import Sampler
@@ -29,7 +29,10 @@ class StageInput(Sample):
     ) -> Self:
         columns = sample.roles.first_stage
         own = replace(
-            sample, table=sample.table.select(columns), roles=sample.roles.within(columns)
+            sample,
+            table=sample.table.select(columns),
+            roles=sample.roles.within(columns),
+            swept=tuple(map(columns.index, sample.swept)),
         )
         return cls(**vars(own), settings=settings, has_intercept=has_intercept, family=family)
 
@@ -72,6 +75,7 @@ class Projection:
     residuals: Array  # corrected for leverage
     # The share of each cross-fitted instrument that is made of the other rows' noise.
     noise: Array | float = 0.0
+    design: Matrix | None = None  # on every row
 
 
 @dataclass(frozen=True)

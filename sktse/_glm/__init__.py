@@ -1,5 +1,6 @@
 """Generalised linear models, for either stage."""
 
+from .concentrated import curvatures, fit_index
 from .families import LEAST_SQUARES, Family, Logit, NormalBinary, Tweedie
 from .index_model import IndexModel, overrides_model, read_index_model
 from .newton import Likelihood

@@ -14,8 +14,8 @@ from .._numerics import Array, Matrix, generalised_eigenvectors, solve, whitener
 from .._solvers import Solver, least_squares
 from .families import Family
 
-_MAX_STEPS = 100
-_STEP_TOLERANCE = 1e-8
+MAX_STEPS = 100
+STEP_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Likelihood:
 
     def score_term(self, params: Array, dependence: Dependence) -> Term:
         """Each row's score, corrected for its leverage."""
-        if not dependence.uses_leverage:
+        if not dependence.uses_leverage and self.matrix.effects is None:
             scores = self.weights * self.family.score(self.index(params), self.y)
             return Term(self.matrix, scores * dependence.count_factor(*self.matrix.shape))
         solver, residuals = self.working_fit(params)
@@ -75,18 +75,18 @@ class Likelihood:
         level = family.link(np.average(y, weights=weights)) - self.offset
         step = params = solve(gram, matrix.tdot(weights * level))
         with np.errstate(all="ignore"):
-            for _ in range(_MAX_STEPS):
+            for _ in range(MAX_STEPS):
                 slope, (root, kept) = gradient(params), whitener(self.hessian(params) + ridge)
                 if not kept.all():  # far from the optimum, only the expected Hessian is definite
                     root, kept = whitener(matrix.cross(matrix, self.information(params)) + ridge)
                 if not kept.all() or not np.isfinite(slope).all():
                     break
                 step, size = root.T @ (root @ slope), np.abs(self.index(params)).max()
-                if np.abs(matrix.dot(step)).max() <= _STEP_TOLERANCE * max(size, 1):
+                if np.abs(matrix.dot(step)).max() <= STEP_TOLERANCE * max(size, 1):
                     if family.is_binary and size >= 5 and self._is_saturated(params, gram):
                         raise refuse(params, params)
                     return params + step
-                params = _ascend(objective, params, step)
+                params = ascend(objective, params, step)
         raise refuse(params, step)
 
     def _is_saturated(self, params: Array, gram: Array) -> bool:
@@ -95,7 +95,7 @@ class Likelihood:
         return bool(generalised_eigenvectors(information, gram)[0][0] < 1e-12)
 
 
-def _ascend(objective: Callable[[Array], float], params: Array, step: Array) -> Array:
+def ascend(objective: Callable[[Array], float], params: Array, step: Array) -> Array:
     """Halve the step until the objective does not fall by more than rounding."""
     floor = objective(params)
     floor -= 1e-12 * abs(floor)

@@ -42,6 +42,9 @@ class Diagnostics(Stored):
         The same, for the ends of a 95% interval.
     split_error : ndarray of shape (n_coefficients,)
         With repeated cross-fitting, the part of `stderr_` due to the choice of splits.
+    leverage_error : float
+        Where several large factors are absorbed, their leverage is estimated: its typical error in
+        a row. A standard error's relative error is at most about half of it.
     n_invalid_draws : int
         Draws that overflowed or left the parameter space.
     n_rows_first_stage, n_rows_second_stage : int
@@ -73,3 +76,4 @@ class Diagnostics(Stored):
     instrument_share: Array | None = None
     sampling_pvalue: float | None = None
     reliability: Array | None = None
+    leverage_error: float | None = None

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from .._dependence import RowWeights, Term
-from .._first_stage import Linearised, Projection, pull_weights
+from .._first_stage import Projection, pull_weights
 from .._numerics import Array, Matrix, Stream, draw_normal, stream
 from .._plug_ins import RowSlopes
 from .._second_stage import Problem
@@ -28,6 +28,8 @@ def infer_with_offset(stages: Stages, problem: Problem) -> Solution:
     first, second, slopes = sample.first, sample.second, cast(RowSlopes, data.slopes).offset
     projection = cast(Projection, stages.first.projection)
     solver, own = projection.solver, least_squares(data.regressors.fixed, data.weights)
+    table = sample.table.select(sample.roles.first_stage).take(first)
+    controls = least_squares(projection.controls.transform(table), solver.weights)
     on_y = np.zeros((len(first), len(problem.reported)))
     readout = own.to_design(own.solve(np.eye(own.rank)))[problem.reported]
     on_y[second] = own.matrix.dot(readout.T) * data.weights[:, None]
@@ -36,12 +38,11 @@ def infer_with_offset(stages: Stages, problem: Problem) -> Solution:
     outcome = data.y - cast(Array, data.regressors.offset)
     (plain, correction), on_generated = np.zeros((2, *on_y.shape)), []
     bias, errors = np.zeros(on_y.shape[1]), _on(first, projection.residuals)
-    linearised = cast(list[Linearised], stages.first.sampler.linearised())
-    for j, (slope, moves) in enumerate(zip(slopes, linearised, strict=True)):
+    for j, slope in enumerate(slopes):
         moved = on_y * _on(second, slope)[:, None]
-        fitted = solver.matrix.dot(solver.solve(moves.slopes.tdot(moved[second])))
+        fitted = solver.spread(cast(Matrix, projection.design).take(second), moved[second])
         through = _on(first, -fitted * solver.weights[:, None])
-        pull = _on(first, pull_weights(solver, projection.n_controls, moved[first], sample))
+        pull = _on(first, pull_weights(solver, controls, moved[first], sample))
         left = np.nan_to_num(sample.generated[:, j] - stages.first.prediction[:, j])
         outcome += slope * (errors[:, j] - left)[second]  # what the first stage's fit took
         bias -= left @ pull
@@ -86,6 +87,7 @@ def infer_with_offset(stages: Stages, problem: Problem) -> Solution:
         estimates=estimates, findings=monte_carlo_errors(estimates, None), debias="root",
         method="the sandwich of both stages, with each row left out of its own prediction",
         plug_in=plug_in, debiased=debiased, reported=problem.reported, problem=problem,
+        shortfall=freedom.shortfall,
     )  # fmt: skip
 
 

@@ -33,8 +33,8 @@ DEBIAS_METHODS = ("auto", "mean", "median", "root", "labelled", "liml")
 
 def infer(stages: Stages, debias: str) -> Solution:
     if debias == "labelled":
-        return _with_doubt(debias_by_labels(stages))
-    solution = _with_doubt(_by_route(stages, debias))
+        return _with_doubt(debias_by_labels(stages)).without_shortfall(stages.settings.seed)
+    solution = _with_doubt(_by_route(stages, debias)).without_shortfall(stages.settings.seed)
     solution = replace(solution, by_instruments=stages.sample.by_instruments)
     if debias == "auto" and has_labelled_subsample(stages):
         warn_of_choice(stages, solution)

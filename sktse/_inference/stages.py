@@ -7,7 +7,7 @@ import numpy as np
 
 from .._columns import Sample
 from .._first_stage import StageFit
-from .._numerics import Array, Settings
+from .._numerics import Array, Settings, Stream, stream
 from .._plug_ins import Layout
 from .._second_stage import Problem, SecondStage, StageData
 from .intervals.estimates import Estimates
@@ -50,3 +50,12 @@ class Solution:
     problem: Problem | None = None  # linear IV needs none
     by_instruments: bool = True  # as in `Sample`
     noise_share: float = 0.0  # of the first stage's variation, if one correction step was taken
+    shortfall: Array | float = 0.0  # as in `Freedom`
+
+    def without_shortfall(self, seed: int) -> "Solution":
+        if not np.any(self.shortfall):
+            return self
+        rng = stream(seed, Stream.SHORTFALL)
+        return replace(
+            self, estimates=self.estimates.widened(np.diag(self.shortfall), rng), shortfall=0.0
+        )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import listing
-from .._columns import Roles, Table, has_weight, read_weights, weight_column
+from .._columns import Roles, Table, cluster_codes, has_weight, read_weights, weight_column
 from .._dependence import Dependence, read_dependence
 from .._first_stage import StageInput
 from .._glm import Family, IndexModel
@@ -45,7 +45,7 @@ def read_data(
     targets, outcome = [target.take(kept) for target in targets], outcome and outcome.take(kept)
     table.check_finite(roles["observed"])
     labelled = _labelled_rows(targets)
-    clusters = [(f"clusters={table.names[j]!r}", table.categories(j)[0]) for j in roles["clusters"]]
+    clusters = cluster_codes(table, roles["clusters"])
     dependence = read_dependence(request.cov_type, "bartlett", None, *clusters)
     dependence.take(labelled).check_size()
 

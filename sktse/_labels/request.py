@@ -70,6 +70,7 @@ def assign_roles(
     requested: dict[str, Any] = request.columns | {"predictions": list(sources), "guesses": guesses}
     requested["sample_weight"] = weight if isinstance(weight, str) else None
     requested |= {"formula": formula.columns, "effects": formula.absorb} if formula else {}
+    width = len(table.names)
     table, roles = find_columns(
         table, requested, aliases={"guesses": "predictions", "effects": "formula"}
     )
@@ -89,6 +90,8 @@ def assign_roles(
     if formula and (unused := set(roles["predictions"]) - set(roles["formula"])):
         raise ValueError(f"The formula does not use {listing([table.names[j] for j in unused])}.")
     named = {j for role in (["predictions"] if formula else roles) for j in roles[role]}
+    crossed = {part for name in table.names[width:] for part in name.split("^")}
+    named |= {j for j, name in enumerate(table.names) if name in crossed and not formula}
     spare = [j for j in roles.get("formula", range(len(table.names))) if j not in named]
     if len(guesses) < len(sources) + (y_source is not None) and request.columns["features"] is None:
         roles["features"] = [j for j in range(len(table.names)) if _is_free_text(table, j)]

@@ -1,6 +1,7 @@
 """Matrices, factorisations, derivatives, normal draws and parallel work."""
 
 from .derivatives import jacobian, natural_scales, partials
+from .effects import Effects
 from .factor import generalised_eigenvectors, sandwich, solve, whitener
 from .matrix import Array, Matrix, dense_gram, group_indicator, row_chunks
 from .normals import antithetic, check_covariance, draw_normal, half_normals, standard_normals

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from .effects import Effects
 from .sparse_rows import ShortRows
 
 Array = NDArray[Any]
@@ -32,7 +34,13 @@ def group_indicator(codes: Array, n_groups: int, weights: Array) -> Any:
 
 
 class Matrix:
-    """Columns side by side: indicators stay sparse, and no block is ever written to."""
+    """Columns side by side: indicators stay sparse, and no block is ever written to.
+
+    It may carry `effects`, which are no columns. Least squares sweeps them out, and `dot` adds them
+    if their coefficients come before the columns'.
+    """
+
+    effects: Effects | None = None
 
     def __init__(self, dense: list[Array], thin: Any, is_sparse: Array, n_rows: int) -> None:
         self.shape = (n_rows, len(is_sparse))
@@ -58,7 +66,16 @@ class Matrix:
                 (thin if sparse.issparse(block) else dense).append(block)
                 flags.append(np.full(block.shape[1], sparse.issparse(block)))
         joined = sparse.csr_array(sparse.hstack(thin, format="csr")) if thin else None
-        return cls(dense, joined, np.concatenate(flags), blocks[0].shape[0])
+        effects = [b.effects for b in blocks if isinstance(b, Matrix) and b.effects is not None]
+        out = cls(dense, joined, np.concatenate(flags), blocks[0].shape[0])
+        return out.with_effects(reduce(Effects.beside, effects) if effects else None)
+
+    def with_effects(self, effects: Effects | None) -> Matrix:
+        if effects is self.effects:
+            return self
+        out = copy.copy(self)
+        out.effects = effects
+        return out
 
     def dense_rows(self, rows: Any = slice(None)) -> Array:
         """The dense columns of some rows."""
@@ -76,7 +93,8 @@ class Matrix:
             return self
         dense = [block[rows] for block in self._dense]
         thin = None if self._sparse is None else self._sparse[rows]
-        return Matrix(dense, thin, self.is_sparse, len(dense[0]))
+        out = Matrix(dense, thin, self.is_sparse, len(dense[0]))
+        return out.with_effects(self.effects and self.effects.take(rows))
 
     def scatter(self, mask: Array) -> Matrix:
         """Undo `take(mask)`, with zeros in the other rows."""
@@ -96,7 +114,7 @@ class Matrix:
             edges = np.flatnonzero(np.diff(np.r_[False, keep[columns], False]))
             dense += [block[:, start:stop] for start, stop in edges.reshape(-1, 2)]
         thin = None if self._sparse is None else self._sparse[:, keep[self.sparse_at]]
-        return Matrix(dense, thin, self.is_sparse[keep], self.shape[0])
+        return Matrix(dense, thin, self.is_sparse[keep], self.shape[0]).with_effects(self.effects)
 
     def scale_rows(self, factors: Array) -> Matrix:
         thin = None if self._sparse is None else sparse.csr_array(self._weighted_sparse(factors).T)
@@ -113,6 +131,9 @@ class Matrix:
     def dot(self, right: Array, rows: Any = None) -> Array:
         """X[rows] @ right."""
         chosen = slice(None) if rows is None else rows
+        if self.effects is not None and len(right) > self.shape[1]:
+            on_effects, own = np.split(right, [self.effects.width])
+            return self.dot(own, rows) + self.effects.take(chosen).dot(on_effects)
         if self._sparse is None and len(self._dense) == 1:
             return self._dense[0][chosen] @ right
         if rows is None or right.size < 4 * len(right):  # joining the blocks would not pay
@@ -186,6 +207,23 @@ class Matrix:
         for rows in row_chunks(self.shape[0], len(self.dense_at)):
             out[rows] = np.einsum("ij,ij->i", self.dot(to_dense, rows), self.dense_rows(rows))
         return out + self._short_rows.quadratic(inner[np.ix_(self.sparse_at, self.sparse_at)])
+
+    def row_dots(self, right: Array, codes: Array) -> Array:
+        """Each row times the row of `right` that its code picks."""
+        out, picked = np.empty(self.shape[0]), np.ascontiguousarray(right[:, self.dense_at])
+        for rows in self.chunks():
+            out[rows] = np.einsum(
+                "ij,ij->i", self.dense_rows(rows), picked.take(codes[rows], axis=0)
+            )
+        if self._sparse is not None:
+            thin = sparse.coo_array(self._sparse)
+            products = thin.data * right[codes[thin.row], self.sparse_at[thin.col]]
+            out += np.bincount(thin.row, products, self.shape[0])
+        return out
+
+    def parts(self) -> tuple[Array, Any]:
+        """The dense columns, and the sparse ones or None."""
+        return self.dense_rows(), self._sparse
 
     def column_squares(self) -> Array:
         out = np.zeros(self.shape[1])

@@ -54,7 +54,7 @@ class Stream(IntEnum):
     """The purposes of random numbers. Changing a value changes every seeded result."""
 
     REPLICATION, LEARNER, FOLDS, RESAMPLE, FIRST_STAGE, DRAWS = range(6)
-    INVERSION, LABELLED, SPLITS, CONTROLS, DONORS, SIGNS = range(6, 12)
+    INVERSION, LABELLED, SPLITS, CONTROLS, DONORS, SIGNS, SHORTFALL = range(6, 13)
 
 
 def stream(seed: int, purpose: Stream, *key: int) -> np.random.Generator:

@@ -14,6 +14,7 @@ from .._plug_ins import Layout, PlugIn
 from .._second_stage import SecondStage
 from .._solvers import least_squares
 from .._warnings import FirstStageWarning, warn
+from .sweeping import choose_swept
 
 # Of what the controls leave of a column's variance, the share below which its fit is exact.
 _EXACT_FIT = 1e-4
@@ -28,18 +29,29 @@ class Model:
     plug_in: PlugIn
     second_stage: SecondStage
     dependence: Dependence
-    is_anchored: bool = False  # on labelled rows, so that it needs no exclusion restriction
+    debias: str = "auto"
 
     def fit_first_stage(self, sample: Sample, settings: Settings) -> Stages:
         """The first stage has the last word on the rows: it leaves out those it fits exactly."""
         roles, index = sample.roles, self.second_stage._index_model
         intercept = index is not None and index.fit_intercept
         table = sample.table.take(sample.second)  # so that `predict` knows those rows' categories
-        exogenous = Encoder.learn(table, roles.exogenous, absorb=roles.absorb, intercept=intercept)
+        self.plug_in._adapt(sample)
+        kind, swept = Layout.of(self.plug_in, Encoder([]), sample), tuple[int, ...]()
+        if index and not index.is_penalised and self.first_stage._can_sweep():
+            is_exact = index.family.is_linear and self.debias in ("auto", "root")
+            swept = choose_swept(sample, self.first_stage, kind, is_exact)
+        sample = replace(sample, swept=swept)
+        exogenous = Encoder.learn(
+            table,
+            roles.exogenous,
+            absorb=roles.absorb,
+            intercept=intercept,
+            sweep=bool(sample.swept),
+        )
         check_width("second stage", [*sample.generated_names, *exogenous.names])
         if intercept and not roles.absorb:
             self.first_stage._keep_intercept()
-        self.plug_in._adapt(sample)
         layout = Layout.of(self.plug_in, exogenous, sample)
         is_predicted = len(roles.generated) > len(roles.estimates)
         if self.plug_in.uses_generated and (not is_predicted or (roles.estimates and layout.sign)):
@@ -49,7 +61,7 @@ class Model:
                 "'offset' or Terms, or a PlugIn with uses_generated = False."
             )
         sample = replace(sample, by_instruments=bool(layout.varying) and is_predicted)
-        at_risk = sample.by_instruments and not self.is_anchored and bool(roles.controls)
+        at_risk = sample.by_instruments and self.debias != "labelled" and bool(roles.controls)
         family = index.family if index and at_risk and layout.sign and roles.instruments else None
         first = self.first_stage._fit_stage(StageInput.of(sample, settings, intercept, family))
         if first.learned:
@@ -77,8 +89,9 @@ def _check_reproduced(stage: FirstStage, sample: Sample, first: StageFit) -> Non
         return
     encoder = Encoder.learn(table, roles.controls, absorb=roles.absorb, intercept=True)
     controls = encoder.transform(table)
+    width = len(encoder.names) + (controls.effects.width if controls.effects else 0)
     # Each fold nets the controls out in its own way, which would blur an exact fit.
-    if first.folds is not None and np.bincount(first.folds).min() > 2 * len(encoder.names) + 2:
+    if first.folds is not None and np.bincount(first.folds).min() > 2 * width + 2:
         both, errors = Matrix.of(controls, first.prediction), target.copy()
         for rows in (first.folds == fold for fold in np.unique(first.folds)):
             errors[rows] = least_squares(both.take(rows), sample.weights[rows]).residuals(

@@ -32,7 +32,7 @@ class Predictor:
     first_stage: FirstStage
     layout: Layout
     second_stage: SecondStage
-    plug_in: Array
+    plug_in: Array  # after the swept effects' coefficients, if there are any
     debiased: Array
     missing: str
     index_levels: list[str] = field(default_factory=list)  # that have a role, then added columns
@@ -63,6 +63,10 @@ class Predictor:
             self, layout=replace(layout, exogenous=exogenous), plug_in=plug_in, debiased=debiased,
             terms=learned.terms, term_coefficients=on_terms,
         )  # fmt: skip
+
+    def curve(self, table: Table) -> Array:
+        terms = cast(NonlinearTerms, self.terms).transform(self._own(table))
+        return terms.dot(cast(Array, self.term_coefficients))
 
     def _own(self, table: Table) -> Table:
         return table.select(self.roles.first_stage)
@@ -116,10 +120,7 @@ class Predictor:
                 table, values[0], layout.observed(table, values[1]), False
             )
             if curved and self.terms is not None:
-                curve = self.terms.transform(self._own(table)).dot(
-                    cast(Array, self.term_coefficients)
-                )
-                regressors = regressors._replace(offset=curve)
+                regressors = regressors._replace(offset=self.curve(table))
             out[rows] = self.second_stage._stage_mean(layout, params, regressors)
         return out
 

@@ -11,6 +11,7 @@ from .._inference import Solution, Stages
 from .._report import Results
 from .model import Model
 from .predictor import Predictor
+from .sweeping import with_effects
 
 
 class StagedEstimator(Results):
@@ -28,6 +29,12 @@ class StagedEstimator(Results):
             "n_leverage_one": 0 if first.keep is None else int((~first.keep).sum()),
             "dropped_columns": list(dict.fromkeys(dropped)),
         }
+        solvers = [
+            first.projection and first.projection.solver,
+            solution.problem and solution.problem.swept_effects(),
+        ]
+        if error := max((solver.leverage_error for solver in solvers if solver), default=0):
+            findings["leverage_error"] = error
         lines = dict.fromkeys(["First stage", "Second stage"], "") | {
             "Inference": solution.method,
             "Covariance": sample.dependence.describe(len(sample.y)),
@@ -63,7 +70,14 @@ class StagedEstimator(Results):
             missing=missing, index_levels=sample.table.names[self.n_features_in_ :],
             y_levels=sample.y_levels, blanks_are_missing=sample.table.blanks_are_missing,
         )  # fmt: skip
-        self._predictor = predictor.for_new_rows(stages) if stages.first.learned else predictor
+        predictor = predictor.for_new_rows(stages) if stages.first.learned else predictor
+        if swept := (exogenous := predictor.layout.exogenous).swept:
+            predictor = with_effects(predictor, stages, solution)
+            firsts = np.cumsum([0, *(len(exogenous.levels[j][0]) for j in swept[:-1])])
+            self.intercept_ = float(predictor.plug_in[firsts].sum()) * exogenous.intercept
+            self.debiased_intercept_ = float(predictor.debiased[firsts].sum()) * exogenous.intercept
+            self.second_stage_.intercept_ += self.intercept_
+        self._predictor = predictor
 
     def _table(self, X: Any) -> Table:
         check_is_fitted(self, "coef_")

@@ -2,7 +2,7 @@
 
 import operator
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
@@ -44,6 +44,7 @@ class Layout:
     is_prediction: bool  # whether the predictions, and nothing else, stand in for their columns
     extra: list[int] = field(default_factory=list)
     is_residual: bool = False  # whether the columns are the observed ones, and their residuals
+    is_offset: bool = False  # whether the predictions' sum is the offset, and nothing else moves
 
     @classmethod
     def of(cls, plug_in: PlugIn, exogenous: Encoder, sample: Sample) -> Self:
@@ -72,11 +73,15 @@ class Layout:
         ]
         observed_too = [name for name in columns if columns[name] is observed.get(name)] == names
         is_residual = observed_too and gaps and len(returned) == 2 * len(names)
+        total = sum(predicted.values())
+        is_offset = (
+            not varying and others[1] is None and np.array_equal(cast(Array, others[0]), total)
+        )
         return cls(
             plug_in, sample.generated_encoder, exogenous, varying,
             fixed=[name for name in columns if name not in varying],
             is_prediction=same and len(returned) == len(names), extra=extra,
-            is_residual=is_residual,
+            is_residual=is_residual, is_offset=is_offset,
         )  # fmt: skip
 
     @property

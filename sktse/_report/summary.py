@@ -205,6 +205,8 @@ def _tests(found: Diagnostics) -> dict[str, str]:
         )
     if found.sampling_pvalue is not None:
         notes["Random labelling"] = f"p = {found.sampling_pvalue:.3f}"
+    if found.leverage_error is not None:
+        notes["Leverage"] = f"estimated, to about {found.leverage_error:.1g} in a row"
     if found.n_leverage_one:
         notes["Dropped rows"] = f"{found.n_leverage_one:,} of leverage one"
     if found.dropped_columns:

@@ -114,6 +114,13 @@ class Problem:
             return None
         return control_solver(data.table, data.roles.controls, data.weights)
 
+    def fitted_index(self) -> Array:
+        raise NotImplementedError
+
+    def swept_effects(self) -> Solver | None:
+        """Least squares on them alone, under the weights that the scores are net of them by."""
+        return None
+
     def credit_controls(
         self, params: Array, draws: Draws, scores: Array, settings: Settings
     ) -> Array:

@@ -1,4 +1,4 @@
 """Weighted least squares: the `Solver` contract, and its implementations."""
 
-from .dense_factor import least_squares
+from .absorbing import least_squares
 from .solver import LEVERAGE_ONE, Solver

@@ -109,8 +109,3 @@ class DenseFactor(Solver):
                     values, right = np.linalg.eigh(q.transpose(0, 2, 1) @ q)
                     vectors = q @ (right / np.sqrt(np.maximum(values, 1e-12))[:, None, :])
                 yield rows, np.clip(values, 0, 1), vectors
-
-
-def least_squares(design: Matrix, weights: Array) -> Solver:
-    """The solver that suits a design. No other code chooses one."""
-    return DenseFactor(design, weights)

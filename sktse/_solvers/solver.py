@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Self
 
-from .._numerics import Array, Matrix
+from .._numerics import Array, Effects, Matrix
 
 LEVERAGE_ONE = 1 - 1e-8
 
@@ -19,6 +19,11 @@ class Solver:
     weights: Array
     kept: Array
     rank: int
+    effects: Effects | None = None  # the design's, which `matrix` is net of
+
+    @property
+    def n_parameters(self) -> int:
+        return self.rank
 
     def sums(self, values: Array) -> Array:
         """`matrix`' W values."""
@@ -30,6 +35,18 @@ class Solver:
 
     def residuals(self, values: Array) -> Array:
         return values - self.matrix.dot(self.coefficients(values))
+
+    def on_design(self, values: Array) -> Array:
+        """The coefficients that the design's `dot` turns into the fit, with any effects' first."""
+        return self.to_design(self.coefficients(values))
+
+    def spread(self, design: Matrix, weights: Array) -> Array:
+        """From `weights` on the fit in other rows, those on these rows' weighted outcomes."""
+        return self.matrix.dot(self.solve(self.express(design).tdot(weights)))
+
+    def beside(self, columns: Array) -> Matrix:
+        """A design that spans what this one and more `columns` do."""
+        return Matrix.of(self.matrix, columns).with_effects(self.effects)
 
     def solve(self, sums: Array) -> Array:
         """The coefficients on `matrix` of values that have these `sums`."""
@@ -58,6 +75,15 @@ class Solver:
     def leverage(self) -> Array:
         """The diagonal of the hat matrix."""
         raise NotImplementedError
+
+    @property
+    def leverage_error(self) -> float:
+        """The typical error in a row's leverage, of any that has been estimated."""
+        return 0.0
+
+    def exact_rows(self) -> Array:
+        """Those of leverage one."""
+        return self.leverage > LEVERAGE_ONE
 
     def apply_to_clusters(
         self, clusters: Array, function: Callable[[Array], Array], values: Array

@@ -30,7 +30,7 @@ class Span:
     @property
     def absorbs(self) -> bool:
         """Whether the controls span more than `basis` does."""
-        return self.solver.rank > self.n_lines
+        return self.solver.n_parameters > self.n_lines
 
     def blocks(self) -> list[Array]:
         """The maps that whiten the leading `residuals`, and the others given those."""

@@ -17,22 +17,22 @@ def held_out(solver: Solver, residuals: Array, sample: Sample) -> Array:
     return hat(solver, lambda h: 1 / (1 - np.minimum(h, _MAX_LEVERAGE)), residuals)
 
 
-def least_squares_pull(solver: Solver, n_controls: int, residuals: Array, sample: Sample) -> Array:
+def least_squares_pull(
+    solver: Solver, n_controls: int | None, residuals: Array, sample: Sample
+) -> Array:
     """Each fitted value less its value with its unit left out, net of the first `n_controls`."""
     hat, errors = sample.dependence.take(sample.first).hat, held_out(solver, residuals, sample)
     out = np.zeros((len(sample.first), residuals.shape[1]))
     out[sample.first] = hat(solver, np.asarray, errors)
-    if n_controls:
+    if n_controls is not None:
         out[sample.first] -= hat(solver.leading(n_controls), np.asarray, errors)
     return out
 
 
-def pull_weights(solver: Solver, n_controls: int, weights: Array, sample: Sample) -> Array:
+def pull_weights(solver: Solver, controls: Solver, weights: Array, sample: Sample) -> Array:
     """From weights on the rows' `least_squares_pull`, those on the errors that it is made of."""
     hat, values = sample.dependence.take(sample.first).hat, weights / solver.weights[:, None]
-    own = hat(solver, np.asarray, values)
-    if n_controls:
-        own -= hat(solver.leading(n_controls), np.asarray, values)
+    own = hat(solver, np.asarray, values) - hat(controls, np.asarray, values)
     return solver.residuals(held_out(solver, own, sample)) * solver.weights[:, None]
 
 

@@ -1,13 +1,15 @@
 """Draws of a first stage that is a function of finitely many parameters."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from ..._dependence import Dependence, Term
 from ..._glm import LEAST_SQUARES, Family
 from ..._numerics import Array, Matrix
+from ..._solvers import Solver
 from .own_pull import unit_influence
 from .sampler import Draws, Linearised, Sampler
 
@@ -21,7 +23,7 @@ class IndexPredictor:
 
     matrix: Matrix
     family: Family = LEAST_SQUARES
-    offset: Array | None = None
+    offset: Array | None = None  # a column for each generated one
 
     def __call__(self, rows: slice, params: Array) -> list[Array]:
         width = self.matrix.shape[1]
@@ -29,7 +31,7 @@ class IndexPredictor:
             self.matrix.dot(params[j : j + width], rows) for j in range(0, len(params), width)
         ]
         if self.offset is not None:
-            indices = [index + self.offset[rows, None] for index in indices]
+            indices = [index + self.offset[rows, j, None] for j, index in enumerate(indices)]
         return [self.family.mean(index) for index in indices]
 
     def slopes(self, params: Array) -> list[Matrix]:
@@ -92,6 +94,13 @@ class InfluenceSampler(Sampler):
         errors = [bread(total) for (_, bread), total in zip(self.parts, sums, strict=True)]
         params = self.params[:, None] + np.vstack(errors)
         return ParameterDraws(self.predictor, params, noise, is_paired=True, centre=self.params)
+
+    def net_of(self, solver: Solver) -> Sampler:
+        predictor = cast(IndexPredictor, self.predictor)
+        net = Matrix.of(solver.residuals(predictor.matrix.toarray()))
+        level = np.hstack(predictor(slice(None), self.params[:, None]))
+        level -= np.hstack(IndexPredictor(net)(slice(None), self.params[:, None]))
+        return replace(self, predictor=IndexPredictor(net, offset=level))
 
     def linearised(self) -> list[Linearised]:
         predictor, everywhere = self.predictor, slice(None)

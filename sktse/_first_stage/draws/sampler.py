@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._dependence import Term
 from ..._numerics import Array, Matrix
+from ..._solvers import Solver
 
 # (first-stage values, their rows, each draw's row counts or None) -> array (values, draws)
 TileSums = Callable[[list[Array], slice, Array | None], Array]
@@ -65,6 +66,10 @@ class Sampler:
 
         A sampler whose draws are already made gives them all, whatever `n_draws`.
         """
+        raise NotImplementedError
+
+    def net_of(self, solver: Solver) -> "Sampler":
+        """With each draw's error net of the swept effects, as the second stage weighs its rows."""
         raise NotImplementedError
 
     def row_errors(self) -> list["RowErrors"] | None:

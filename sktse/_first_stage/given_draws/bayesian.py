@@ -41,7 +41,7 @@ def fit_bayesian(
     else:
         loadings = _process_loadings(model, used, inputs.generated[train])
         errors = standard_normals(loadings.shape[1], settings.n_draws, rng)
-    predictor = IndexPredictor(Matrix.of(loadings), offset=prediction[inputs.second, 0])
+    predictor = IndexPredictor(Matrix.of(loadings), offset=prediction[inputs.second])
     sampler = IndependentSampler(predictor, errors, inputs.dependence, is_paired=True)
     return learners, StageFit(prediction, sampler)
 

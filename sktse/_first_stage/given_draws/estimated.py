@@ -91,6 +91,9 @@ class Estimated(FirstStage):
         sampler = _RowSampler(prediction[inputs.second], errors, inputs.dependence)
         return model, StageFit(prediction, sampler)
 
+    def _can_sweep(self) -> bool:
+        return True
+
     def _is_flexible(self) -> bool:
         return False
 

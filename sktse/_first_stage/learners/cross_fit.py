@@ -144,6 +144,9 @@ class CrossFit(RegressorStage):
         splits = [Split(split, prediction - rest, rest) for split in folds]
         return [[FoldModel(learners, np.zeros(1))]], [prediction], splits
 
+    def _can_sweep(self) -> bool:
+        return True
+
     def _takes_nan(self) -> bool:
         return takes_nan(self.estimator)
 

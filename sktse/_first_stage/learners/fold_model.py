@@ -65,5 +65,5 @@ def fit_fold(
         return FoldModel(learners, offset), values
     # Classes and bounded targets cannot be netted beforehand. Afterwards costs some precision.
     solver = least_squares(controls.take(held_out), inputs.weights[held_out])
-    loadings = solver.to_design(solver.coefficients(values - overall))
+    loadings = solver.on_design(values - overall)
     return FoldModel(learners, offset, loadings), overall + solver.residuals(values)

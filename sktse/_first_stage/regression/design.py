@@ -1,5 +1,6 @@
 """The design matrix of a linear or generalised linear first stage."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -32,14 +33,18 @@ class Design:
     def of(cls, inputs: StageInput, fit_intercept: bool = True) -> Self:
         roles, intercept = inputs.roles, fit_intercept and inputs.has_intercept
         controls = Encoder.learn(
-            inputs.table, roles.controls, absorb=roles.absorb, intercept=intercept
+            inputs.table,
+            roles.controls,
+            absorb=roles.absorb,
+            intercept=intercept,
+            sweep=bool(set(roles.absorb) & set(inputs.swept)),
         )
         return cls(controls, fit_intercept and not controls.has_constant)
 
     def expanded(self, inputs: StageInput, transformer: Any) -> Self:
         """With the instruments as they are, or through an unsupervised transformer."""
         if transformer is None:
-            return self.with_instruments(inputs.table, inputs.roles.instruments)
+            return self.with_instruments(inputs.table, inputs.roles.instruments, inputs.swept)
         # The controls stay in: a transformer that lost one would make the estimate inconsistent.
         return self.beside(Transformed.of(transformer, inputs))
 
@@ -51,9 +56,13 @@ class Design:
     def beside(self, *expansions: Any, overlaps: bool = True) -> Self:
         return replace(self, expansions=[*self.expansions, *expansions], overlaps=overlaps)
 
-    def with_instruments(self, table: Table, columns: list[int]) -> Self:
+    def with_instruments(self, table: Table, columns: list[int], swept: Sequence[int] = ()) -> Self:
         constant = self.adds_constant or self.controls.has_constant
-        encoder = Encoder.learn(table, columns, has_constant=constant, digits_are_labels=True)
+        effects = [j for j in columns if j in swept]
+        encoder = Encoder.learn(
+            table, [j for j in columns if j not in swept], absorb=effects,
+            has_constant=constant, digits_are_labels=True, sweep=True,
+        )  # fmt: skip
         return self.beside(encoder, overlaps=False)
 
     def transform(self, table: Table, *extra: Array) -> Matrix:
@@ -61,13 +70,26 @@ class Design:
         added = [expansion.transform(table) for expansion in self.expansions]
         return Matrix.of(self.controls.transform(table), constant, *added, *extra)
 
-    def split(self, coefficients: Array) -> tuple[Array, Any, Array]:
+    def split(self, coefficients: Array, table: Table) -> tuple[Array, Any, Array]:
         """Slopes, intercept and the slopes' names, in scikit-learn's shapes."""
+        on_effects, coefficients = np.split(coefficients, [len(coefficients) - len(self.names)])
         slope = np.ones(len(coefficients), dtype=bool)
         slope[: int(self.controls.intercept)] = False
         slope[len(self.controls.names) :][: int(self.adds_constant)] = False
         slopes, intercept = coefficients[slope].T, coefficients[~slope].sum(axis=0)
         names = np.array(self.names, dtype=object)[slope]
+        for encoder in [self.controls, *self.expansions]:
+            if swept := getattr(encoder, "swept", None):
+                own, on_effects = np.split(
+                    on_effects, [sum(len(encoder.levels[j][0]) for j in swept)]
+                )
+                labels, own = encoder.spelt_out(table.names, own)
+                at = 0 if encoder is self.controls else len(names)
+                names = np.concatenate([names[:at], np.array(labels, dtype=object), names[at:]])
+                slopes, intercept = (
+                    np.hstack([slopes[:, :at], own[1:].T, slopes[:, at:]]),
+                    intercept + own[0],
+                )
         return (slopes[0], intercept[0], names) if len(slopes) == 1 else (slopes, intercept, names)
 
     def redundant(self, kept: Array, names: list[str]) -> list[str]:
@@ -95,30 +117,47 @@ def unsupported_rows(matrix: Matrix, labelled: Array, solver: Solver, columns: A
     mix = np.zeros(matrix.shape[1])
     mix[columns] = np.sqrt(2 + np.arange(len(columns))) / np.where(scale > 0, scale, 1)[columns]
     values = matrix.dot(mix[:, None])
-    gaps = np.abs(values - matrix.dot(solver.to_design(solver.coefficients(values[labelled]))))[
-        :, 0
-    ]
+    gaps = np.abs(values - matrix.dot(solver.on_design(values[labelled])))[:, 0]
     return ~labelled & (gaps > max(1e-7 * np.abs(values).max(), 100 * gaps[labelled].max()))
 
 
 def check_support(matrix: Matrix, names: list[str], inputs: StageInput, solver: Solver) -> None:
     """Refuse to predict rows about which the labelled rows say nothing."""
     labelled, dropped = inputs.first, np.flatnonzero(~solver.kept)
-    if labelled.all() or not len(dropped):
+    if labelled.all():
         return
-    if count := unsupported_rows(matrix, labelled, solver, dropped).sum():
+    for column in inputs.swept:
+        codes, levels = inputs.table.categories(column)
+        if (unseen := np.bincount(codes, labelled)[codes] == 0).any():
+            name = inputs.table.names[column]
+            raise _unsupported(
+                inputs, unseen, [f"{name}_{v}" for v in levels[np.unique(codes[unseen])]]
+            )
+    if matrix.effects is not None:  # levels that only unlabelled rows link
+        values = matrix.effects.dot(np.cos(np.arange(matrix.effects.width))[:, None])
+        if (
+            unseen := np.abs(values - matrix.dot(solver.on_design(values[labelled])))[:, 0] > 1e-5
+        ).any():
+            raise _unsupported(inputs, unseen, [inputs.table.names[j] for j in inputs.swept])
+    if not len(dropped):
+        return
+    if (rows := unsupported_rows(matrix, labelled, solver, dropped)).any():
         culprits = [
             names[j]
             for j in dropped[:50]
             if unsupported_rows(matrix, labelled, solver, np.array([j])).any()
         ]
-        terms = listing(culprits or [names[j] for j in dropped])
-        reason = (
-            f"there are no labelled rows to estimate {terms} from. Use fewer knots or categories, "
-            "label more rows, or drop those rows."
-            if inputs.by_instruments
-            else f"{listing(inputs.generated_names)} is missing in every row that could estimate "
-            f"{terms}, as it is for a unit that is always treated, or a period in which all are. "
-            "Drop those rows."
-        )
-        raise ValueError(f"The first stage cannot predict {count} row(s): {reason}")
+        raise _unsupported(inputs, rows, culprits or [names[j] for j in dropped])
+
+
+def _unsupported(inputs: StageInput, rows: Array, names: list[str]) -> ValueError:
+    terms = listing(names)
+    reason = (
+        f"there are no labelled rows to estimate {terms} from. Use fewer knots or categories, "
+        "label more rows, or drop those rows."
+        if inputs.by_instruments
+        else f"{listing(inputs.generated_names)} is missing in every row that could estimate "
+        f"{terms}, as it is for a unit that is always treated, or a period in which all are. "
+        "Drop those rows."
+    )
+    return ValueError(f"The first stage cannot predict {rows.sum()} row(s): {reason}")

@@ -112,13 +112,13 @@ class GLMSandwich(RegressorStage):
         n_controls = int(solver.kept[: len(design.controls.names)].sum())
 
         def own_pull(net: bool) -> Array:
-            pulls = [f.pull(n_controls * net, inputs) for f in fits]
+            pulls = [f.pull(n_controls if net else None, inputs) for f in fits]
             move = 1e-4 * np.hstack(pulls)
             return (family.mean(index + move) - family.mean(index - move)) / 2e-4
 
         params = np.column_stack([fit.params for fit in fits])
         coefficients, everywhere = solver.to_design(params), solver.express(matrix)
-        self.coef_, self.intercept_, self.coef_names_ = design.split(coefficients)
+        self.coef_, self.intercept_, self.coef_names_ = design.split(coefficients, inputs.table)
         index = everywhere.dot(params)
         sampler = InfluenceSampler(
             IndexPredictor(everywhere.take(inputs.second), family),
@@ -164,8 +164,8 @@ class _ColumnFit:
     def bread(self, sums: Array) -> Array:
         return self._widen(solve(self._hessian, sums))
 
-    def pull(self, n_controls: int, inputs: StageInput) -> Array:
-        count = int(self._kept[:n_controls].sum())
+    def pull(self, n_controls: int | None, inputs: StageInput) -> Array:
+        count = None if n_controls is None else int(self._kept[:n_controls].sum())
         return least_squares_pull(self._working, count, self._residuals, inputs)
 
     def _widen(self, values: Array) -> Array:

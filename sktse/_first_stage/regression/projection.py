@@ -5,7 +5,7 @@ import numpy as np
 from ..._checks import check_size
 from ..._dependence import Term
 from ..._numerics import Array, Matrix
-from ..._solvers import LEVERAGE_ONE, Solver, least_squares
+from ..._solvers import Solver, least_squares
 from ..draws.own_pull import least_squares_pull
 from ..draws.parametric import IndexPredictor, InfluenceSampler
 from ..stage_input import Projection, StageFit, StageInput
@@ -32,24 +32,26 @@ def fit_projection(
     matrix, inputs = matrix.take(keep), inputs.take(keep)
     solver = least_squares(matrix.take(inputs.first), inputs.weights[inputs.first])
     check_support(matrix, names, inputs, solver)
-    params = solver.coefficients(inputs.generated[inputs.first])
-    coefficients = solver.to_design(params)
-    dropped = design.redundant(solver.kept, names)
+    coefficients = solver.on_design(inputs.generated[inputs.first])
+    prediction, dropped = matrix.dot(coefficients), design.redundant(solver.kept, names)
     for rows, columns in reversed(peeled):  # so that `predict` still knows these categories
         own = everything.take(rows)
         entries = own.dot(np.isin(np.arange(len(names)), columns).astype(float))
-        coefficients[columns] += (target[rows] - own.dot(coefficients)) / entries[:, None]
+        places = columns - len(names)
+        coefficients[places] += (target[rows] - own.dot(coefficients)) / entries[:, None]
 
-    if (exact := solver.leverage > LEVERAGE_ONE).any() and inputs.by_instruments:
+    if inputs.by_instruments and (exact := _exact_rows(solver, inputs, prediction)).any():
         del solver
         rest, solver = _without_exact_rows(matrix, inputs, exact)
         matrix, inputs = matrix.take(rest), inputs.take(rest)
-        params = solver.coefficients(inputs.generated[inputs.first])
+        prediction = matrix.dot(solver.on_design(inputs.generated[inputs.first]))
         keep[keep] = rest
 
     labelled = inputs.first
     everywhere = solver.matrix if labelled.all() else solver.express(matrix)
-    prediction = everywhere.dot(params)
+    params = solver.coefficients(inputs.generated[labelled])
+    if solver.effects is None:  # through the well-conditioned columns
+        prediction = everywhere.dot(params)
     residuals = (inputs.generated - prediction)[labelled]
     n_controls = int(solver.kept[: len(design.controls.names)].sum())
     dependence = inputs.dependence.take(labelled)
@@ -62,15 +64,28 @@ def fit_projection(
         for r in (adjusted * np.sqrt(1 + noise)).T
     ]
     parts = [(term, solver.solve) for term in scores]
-    predictor = IndexPredictor(everywhere.take(inputs.second))
+    # Swept effects are not drawn, as the second stage absorbs their errors.
+    level = None if solver.effects is None else (prediction - everywhere.dot(params))[inputs.second]
+    predictor = IndexPredictor(everywhere.take(inputs.second), offset=level)
     return coefficients, StageFit(
         prediction,
         InfluenceSampler(predictor, params.T.ravel(), parts, inputs.dependence),
         keep=None if keep.all() else keep,
-        own_pull=lambda net: least_squares_pull(solver, n_controls * net, residuals, inputs),
-        projection=Projection(solver, design.controls, n_controls, adjusted, noise=noise),
+        own_pull=lambda net: least_squares_pull(
+            solver, n_controls if net else None, residuals, inputs
+        ),
+        projection=Projection(
+            solver, design.controls, n_controls, adjusted, noise=noise, design=matrix
+        ),
         dropped_columns=dropped,
     )
+
+
+def _exact_rows(solver: Solver, inputs: StageInput, prediction: Array) -> Array:
+    """Those of leverage one. Only if some row has no residual is it worth looking."""
+    left = np.abs(inputs.generated - prediction)[inputs.first].max(axis=1)
+    none = left <= 1e-4 * left.mean() + 1e-9 * np.abs(prediction).max()
+    return solver.exact_rows() if none.any() else none
 
 
 def _peel_singletons(matrix: Matrix, inputs: StageInput) -> tuple[Array, list[tuple[Array, Array]]]:
@@ -96,5 +111,7 @@ def _without_exact_rows(matrix: Matrix, inputs: StageInput, exact: Array) -> tup
     solver = least_squares(matrix.take(labelled), inputs.weights[labelled])
     keep = labelled | ~inputs.first
     if not inputs.first.all():
+        for codes in matrix.effects.codes if matrix.effects else ():
+            keep &= np.bincount(codes, labelled)[codes] > 0
         keep &= ~unsupported_rows(matrix, labelled, solver, np.flatnonzero(~solver.kept))
     return keep, solver

@@ -32,7 +32,7 @@ class Projector:
             if rows.all()
             else least_squares(self.matrix.take(rows), self.weights[rows])
         )
-        return solver.to_design(solver.coefficients(values[rows]))
+        return solver.on_design(values[rows])
 
     def fitted(self, values: Array, rows: Array) -> Array:
         return self.matrix.dot(self.coefficients(values, rows))

@@ -57,7 +57,9 @@ def invert_as_instrument(stages: Stages, plain: Solution) -> Solution:
     stages = replace(stages, first=replace(first, calibration=np.diag(slopes).min()))
     estimates = replace(plain.estimates, df=freedom.df, overlap=freedom.overlap)
     findings = f_statistics(form.coordinates, form.blocks, 1) | endogeneity(form, freedom.df[0])
-    plain = replace(plain, estimates=estimates, findings=plain.findings | findings)
+    plain = replace(
+        plain, estimates=estimates, findings=plain.findings | findings, shortfall=freedom.shortfall
+    )
     check_rows(form, estimates.n_coefficients)
     debiased, inversion = form.with_controls(score.estimate), ScoreInversion(*score.inversion())
     return inverted(stages, plain, debiased, inversion, score=score)

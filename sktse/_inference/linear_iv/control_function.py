@@ -38,10 +38,10 @@ def invert_control_function(stages: Stages, plain: Solution, projection: Project
         mapping[order] @ np.r_[root, slopes], mapping[order] @ blocks @ mapping[order].T
     )
     own = form.freedom(inverted=True)
-    df, overlap = (np.r_[values, values[:m]][order] for values in own)
+    df, overlap, shortfall = (np.r_[v, v[:m]][order] for v in np.broadcast_arrays(*own))
     plain = replace(
         plain, estimates=replace(plain.estimates, df=df, overlap=overlap),
-        findings=plain.findings | findings_of(form, df[0]),
+        findings=plain.findings | findings_of(form, df[0]), shortfall=shortfall,
     )  # fmt: skip
     debiased = np.r_[slopes - theta, form.with_controls(theta)[m:], theta]
     return inverted(stages, plain, debiased, inversion, score=score)

@@ -19,7 +19,7 @@ def liml(form: SameRows, extra: Term | None) -> tuple[Array, Array, Array]:
     corrected, total = form.gram - form.surplus * form.traces, form.net.T @ (weights * form.net)
     ratio = generalised_eigenvectors(corrected, total)[0][0]
     # Fuller's step back from the least ratio gives it moments.
-    ratio -= form.surplus * _FULLER / (len(weights) - form.solver.rank)
+    ratio -= form.surplus * _FULLER / (len(weights) - form.solver.n_parameters)
     pencil = corrected - ratio * total
     theta = solve(pencil[1:, 1:], pencil[1:, 0])
     contrast = np.r_[1.0, -theta]

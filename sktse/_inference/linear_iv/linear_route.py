@@ -75,7 +75,7 @@ def infer_linear_iv(stages: Stages, debias: str, projection: Projection) -> Solu
         estimates=estimates, findings=findings | monte_carlo_errors(estimates, errors, debias),
         debias=debias, method="linear IV, with y projected on the instruments",
         plug_in=form.with_controls(form.plug_in), debiased=form.with_controls(theta),
-        noise_share=noise_share(form), reported=reported,
+        noise_share=noise_share(form), reported=reported, shortfall=freedom.shortfall,
     )  # fmt: skip
     check_rows(form, estimates.n_coefficients)
     if debias not in INVERTED:

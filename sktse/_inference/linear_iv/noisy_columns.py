@@ -49,7 +49,7 @@ class NoisyColumns(ReducedForm):
 
         # The errors that each outcome leaves if the corrected score is zero, whatever θ is.
         left = x @ solve(gram[1:, 1:], self._traces[1:])
-        whole = least_squares(Matrix.of(controls.matrix, x), data.weights)
+        whole = least_squares(controls.beside(x), data.weights)
         left[:, :1] += data.dependence.adjust(whole.residuals(net[:, :1]), whole)
         readout = controls.to_design(controls.solve(np.eye(controls.rank)))[self.reported]
         rows = np.hstack([x, controls.matrix.dot(readout.T)]) * weights
@@ -98,7 +98,7 @@ def infer_with_noisy_columns(stages: Stages, problem: Problem, errors: list[RowE
         estimates=estimates, findings={"reliability": reliability},
         debias="root", method="the root of the score, corrected for the estimates' noise",
         plug_in=plug_in, debiased=plug_in, reported=reported, problem=problem,
-        noise_share=noise_share(form),
+        noise_share=noise_share(form), shortfall=freedom.shortfall,
     )  # fmt: skip
     check_problem(stages, problem)
     solution = invert_form(stages, plain, form)

@@ -30,6 +30,8 @@ class SameRows(ReducedForm):
         self.coordinates = self.readout[: solver.rank - p] @ sums
         coefficients = controls.solve(sums[:p])
         self.on_controls = controls.to_design(coefficients)[: len(projection.controls.names)]
+        if solver.effects is not None:
+            outcomes = solver.leading(0).residuals(outcomes)
         self.net = outcomes - controls.matrix.dot(coefficients)
         self.residuals = outcomes - solver.matrix.dot(solver.solve(sums))
         adjusted = self.dependence.adjust(self.residuals[:, :1], solver), projection.residuals

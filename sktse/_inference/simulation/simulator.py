@@ -1,7 +1,7 @@
 """The simulation method for any pair of stages: ψ_s = A⁻¹(noise_s + E_s)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,12 +30,16 @@ class Pass(NamedTuple):
     n_failed: int
 
 
-@dataclass(frozen=True)
+@dataclass
 class Simulator:
     problem: Problem
     first: StageFit
     second: Array  # the second stage's rows among all
     settings: Settings
+
+    def __post_init__(self) -> None:
+        if (effects := self.problem.swept_effects()) is not None:
+            self.first = replace(self.first, sampler=self.first.sampler.net_of(effects))
 
     def solve(
         self, debias: str, extra: Sequence[Term] = (), max_df: float = np.inf
@@ -84,6 +88,7 @@ class Simulator:
             estimates=estimates, findings={"n_invalid_draws": n_failed, **found}, debias=debias,
             method=_PAPERS_METHOD if problem.is_model_implied else sampler.description,
             plug_in=plug_in, debiased=debiased, problem=problem, reported=reported,
+            shortfall=freedom.shortfall,
         )  # fmt: skip
         return solution, at_corrected
 

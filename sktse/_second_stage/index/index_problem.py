@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import cast
 
@@ -11,7 +11,7 @@ import numpy as np
 from ..._checks import check_size, listing
 from ..._dependence import Freedom, RowWeights, Term
 from ..._first_stage import Draws, TileSums, sum_over_rows
-from ..._glm import IndexModel, Likelihood, separation_error
+from ..._glm import IndexModel, Likelihood, curvatures, fit_index, separation_error
 from ..._numerics import Array, Matrix, Settings, solve, whitener
 from ..._solvers import Solver, least_squares
 from ..._warnings import SecondStageWarning, warn
@@ -55,11 +55,13 @@ class IndexProblem(Problem):
         check_size("second stage", len(data.y), self.names)
         if not (data.y_is_predicted and self.family.is_binary and np.ptp(data.y)):
             self.family.check(data.y, "y")
-        self.solver = least_squares(fixed, data.weights)
-        self.loadings = self.solver.coefficients(varying)
-        net = varying - self.solver.matrix.dot(self.loadings)
-        self._check_identified(varying, net)
-        self.matrix = Matrix.of(net, self.solver.matrix)
+        design, known = Matrix.of(varying, fixed), 0.0 if offset is None else offset
+        self._plain = least_squares(fixed, data.weights)
+        self._use(self._plain)
+        self._check_identified(varying, self._net)
+        self._level: Array | float = 0.0  # the part of the index that swept effects make
+        if fixed.effects is not None:
+            self._concentrate(Likelihood(self.family, design, data.y, data.weights, offset=known))
 
         kept = np.r_[np.ones(self._m, dtype=bool), self.solver.kept]
         self.reported = layout.reported(kept)
@@ -67,7 +69,7 @@ class IndexProblem(Problem):
             raise ValueError("The second stage has no regressor. Name one in second_stage_only.")
         self.has_intercept = layout.intercept in self.reported
         self.dropped_columns = [self.names[j] for j in layout.shown if not kept[j]]
-        self.nets_controls = self.solver.rank > 0 and self._m > 0 and factors is None
+        self.nets_controls = self.solver.n_parameters > 0 and self._m > 0 and factors is None
         self._penalty = None
         if model.is_penalised:
             slopes = self.to_user(np.eye(self.matrix.shape[1]))[layout.shown]
@@ -75,13 +77,37 @@ class IndexProblem(Problem):
             self._penalty = strength * slopes.T @ slopes
 
         def refuse(params: Array, direction: Array) -> ValueError:
-            design = Matrix.of(varying, fixed)
             return separation_error("second stage", design, self.names, self.to_user(direction))
 
         self.likelihood = Likelihood(
-            self.family, self.matrix, data.y, data.weights, offset=0 if offset is None else offset
+            self.family, self.matrix, data.y, data.weights, offset=known + self._level
         )
         self.params = self.likelihood.maximise(refuse, self._penalty)
+
+    def _use(self, solver: Solver) -> None:
+        varying = self.data.regressors.varying
+        self.solver, self.loadings = solver, solver.coefficients(varying)
+        self._net = solver.residuals(varying)
+        self.matrix = Matrix.of(self._net, solver.matrix).with_effects(solver.effects)
+
+    def _concentrate(self, whole: Likelihood) -> None:
+        """Net the columns of the effects, under the weights that make the scores ignore them."""
+        index = self.data.y
+        if not self.is_linear:
+            index = fit_index(
+                whole, partial(separation_error, "second stage", whole.matrix, self.names)
+            )
+            self._use(
+                least_squares(self.data.regressors.fixed, whole.weights * curvatures(whole, index))
+            )
+        own = (index - whole.offset)[:, None]
+        self._level = (own - self.solver.leading(0).residuals(own))[:, 0]
+
+    def swept_effects(self) -> Solver | None:
+        return None if self.solver.effects is None else self.solver.leading(0)
+
+    def fitted_index(self) -> Array:
+        return self.likelihood.index(self.params)
 
     def _check_identified(self, varying: Array, net: Array) -> None:
         layout, weights = self.data.layout, self.data.weights
@@ -165,7 +191,10 @@ class IndexProblem(Problem):
         layout, observed, y = self.data.layout, self.data.observed, self.outcome(params)
         family, fixed, loadings = self.family, self.solver.matrix, self.loadings
         rest, weights = fixed.dot(self._on_fixed(params)), self.data.sample_weights
-        weighted = not (weights == 1).all()
+        weighted, swept = not (weights == 1).all(), None
+        if self.solver.effects is not None:
+            swept = self.data.regressors.varying - self._net - fixed.dot(loadings)
+            rest += self._level - swept @ params[: self._m]
 
         def sums(values: list[Array], rows: slice, counts: Array | None) -> Array:
             columns, _, offset, factors = layout.plug(values, observed[rows])
@@ -185,6 +214,8 @@ class IndexProblem(Problem):
             on_fixed = fixed.tdot(scores, rows)
             out = np.vstack([*(np.einsum("ij,ij->j", x, scores) for x in columns), on_fixed])
             out[: len(columns)] -= loadings.T @ on_fixed
+            if swept is not None:
+                out[: len(columns)] -= swept[rows].T @ scores
             return out
 
         return sums
@@ -208,7 +239,7 @@ class IndexProblem(Problem):
         return super().changes(params, draws, settings)
 
     def controls(self) -> Solver:
-        return self.solver.leading(self.solver.rank - len(self.data.layout.fixed))
+        return self._plain.leading(self._plain.rank - len(self.data.layout.fixed))
 
     def credit_controls(
         self, params: Array, draws: Draws, scores: Array, settings: Settings
@@ -247,7 +278,7 @@ class IndexProblem(Problem):
         if independent and self.data.layout.is_prediction and not self.is_linear:
             return _ModelImplied(self)
         out = copy.copy(self)
-        out.nets_controls &= self.solver.rank > _MANY_CONTROLS
+        out.nets_controls &= self.solver.n_parameters > _MANY_CONTROLS
         return out
 
 

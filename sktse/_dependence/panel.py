@@ -1,0 +1,48 @@
+"""Driscoll and Kraay's (1998) errors: the periods are clusters, and their sums a time series."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numerics import Array, group_indicator
+from .clusters import Clusters
+from .freedom import Freedom, RowWeights
+from .term import Term
+from .time_series import TimeSeries
+
+
+@dataclass(frozen=True, kw_only=True)
+class Panel(Clusters):
+    series: TimeSeries
+
+    def describe(self, n_rows: int) -> str:
+        return f"Driscoll-Kraay, {self.n_clusters} periods: {self.series.describe(self.n_clusters)}"
+
+    def folds(self, n_folds: int, strata: Array, rng: np.random.Generator) -> Array:
+        return self.series.folds(n_folds, np.zeros(self.n_clusters), rng)[self.codes]
+
+    def cross(self, left: Term, right: Term) -> Array:
+        return self.series.cross(*(Term.of(self._sums([term])) for term in (left, right)))
+
+    def joint(self, terms: Sequence[Term]) -> Array:
+        return self.series.joint([Term.of(self._sums(terms))])
+
+    def draws_by_factor(self, terms: Sequence[Term]) -> bool:
+        return True
+
+    def freedom(self, estimates: RowWeights) -> Freedom:
+        own = super().freedom(estimates).df
+        return Freedom.of(np.minimum(own, self.series.df(self.n_clusters)))
+
+    def check_persistence(self, scores: Callable[[], tuple[Array, Array]]) -> None:
+        weights, errors = scores()
+        sums = group_indicator(self.codes, self.n_clusters, errors) @ weights
+        self.series.check_persistence(lambda: (sums, np.ones(len(sums))))
+
+    def check_df(self, names: Sequence[str], df: Array) -> None:
+        """A long bandwidth has few degrees of freedom by design."""
+        super().check_df(names, np.where(df < self.series.df(self.n_clusters), df, self.max_df))
+
+    def check_resampling(self) -> None:
+        self.series.check_resampling()

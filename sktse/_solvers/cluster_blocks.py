@@ -1,0 +1,83 @@
+"""The blocks that absorbed effects put in the hat matrix, within clusters."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._numerics import Array
+from .solver import LEVERAGE_ONE
+from .sweeper import MAX_DENSE_VALUES, Sweeper
+
+
+class ClusterBlocks:
+    """A cell is a cluster's rows in one level of the main factor, and has its share of the level.
+
+    A cell's indicator is an eigenvector of the main factor's block. If it is the whole level, it is
+    one of the whole hat matrix's too.
+    """
+
+    def __init__(self, sweeper: Sweeper, clusters: Array) -> None:
+        self.sweeper, self.clusters, self.count = sweeper, clusters, int(clusters.max()) + 1
+        main, n_levels = sweeper.main, len(sweeper.inverse)
+        self._owners = _owners(main, n_levels, clusters)
+        self.cells, self._levels = main, np.arange(n_levels)
+        if (self._owners.take(main) != clusters).any():
+            self.cells, keys = pd.factorize(main * self.count + clusters)
+            self._levels, self._owners = np.divmod(keys, self.count)
+        totals = np.bincount(self.cells, sweeper.weights, len(self._levels))
+        self._inverse = np.divide(1, totals, out=np.zeros(len(totals)), where=totals > 0)
+        self.shares = np.minimum(totals * sweeper.inverse[self._levels], 1)
+        self.is_whole = (self.shares > LEVERAGE_ONE) | (totals == 0)
+        width = max(self.count, len(totals)) * sweeper.n_others
+        self.is_exact = sweeper.has_exact_leverage and width <= MAX_DENSE_VALUES
+        self.spread = 0.0  # the other factors' mean leverage, where it stands in for their blocks
+        if not self.is_exact:
+            apart = [
+                b
+                for b in sweeper.others
+                if (_owners(b, sweeper.n_others, clusters)[b] != clusters).any()
+            ]
+            levels = sum(np.count_nonzero(np.bincount(b)) for b in apart)
+            self.spread = min(levels / max(len(main) - n_levels, 1), 0.5)
+        elif sweeper.others:
+            means = sweeper.means[self._levels]
+            self._means = means.toarray() if sparse.issparse(means) else means
+            self._places = [clusters * sweeper.n_others + codes for codes in sweeper.others]
+
+    def cell_means(self, column: Array) -> Array:
+        return (
+            np.bincount(self.cells, column * self.sweeper.weights, len(self._inverse))
+            * self._inverse
+        )
+
+    def product(self, column: Array) -> Array | float:
+        """For a column whose whole cells have mean zero, if the blocks are exact."""
+        sweeper, weighted = self.sweeper, column * self.sweeper.weights
+        sums = (
+            None if self.is_whole.all() else np.bincount(self.cells, weighted, len(self._inverse))
+        )
+        by_cell = 0.0 if sums is None else sums * sweeper.inverse[self._levels] * ~self.is_whole
+        if not sweeper.others:
+            return 0.0 if sums is None else np.take(by_cell, self.cells)
+        size = self.count * sweeper.n_others
+        own = np.reshape(
+            sum(np.bincount(p, weighted, size) for p in self._places), (self.count, -1)
+        )
+        if sums is not None:
+            cells = np.arange(len(sums) + 1)
+            own -= (
+                sparse.csc_array((sums, self._owners, cells), (self.count, len(sums))) @ self._means
+            )
+        own = own @ sweeper.others_inverse
+        by_cell = by_cell - np.einsum("ij,ij->i", own.take(self._owners, axis=0), self._means)
+        out = np.take(by_cell, self.cells)
+        for places in self._places:
+            out += own.ravel().take(places)
+        return out
+
+
+def _owners(codes: Array, n_levels: int, clusters: Array) -> Array:
+    """One of the clusters that each level lies in."""
+    out = np.zeros(n_levels, dtype=int)
+    out[codes] = clusters
+    return out
