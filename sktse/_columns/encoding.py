@@ -93,9 +93,8 @@ class Encoder:
         """Swept effects' names and coefficients, as if they were indicators after an intercept."""
         sizes = np.cumsum([len(self.levels[j][0]) for j in self.swept])
         each = np.split(coefficients, sizes[:-1])
-        names = [
-            f"{table_names[j]}_{v}" for j in self.swept for v in self.levels[j][0][1:].tolist()
-        ]
+        labels = {f"{table_names[j]}_": self.levels[j][0][1:].tolist() for j in self.swept}
+        names = [name for stem, own in labels.items() for name in map(stem.__add__, map(str, own))]
         return names, np.concatenate(
             [[sum(own[0] for own in each)], *(own[1:] - own[0] for own in each)]
         )

@@ -78,7 +78,7 @@ class Clusters(Dependence):
         if not self.uses_leverage:
             estimates = replace(estimates, sample_weights=np.ones(len(self.codes)))
         squares, sums = np.zeros((2, self.n_clusters, len(estimates.readout)))
-        for rows, block in estimates.blocks():
+        for rows, block in estimates.blocks(at_least=self.n_clusters * 4):
             total = group_indicator(self.codes[rows], self.n_clusters, np.ones(len(block)))
             sums += total @ block
             squares += total @ block**2
@@ -87,12 +87,12 @@ class Clusters(Dependence):
         shares /= shares.sum(axis=0)
         return Freedom.of(np.maximum((1 - 1 / self.n_clusters) / (shares**2).sum(axis=0), 1.0))
 
-    def null_share(self, instruments: Array) -> float:
+    def null_share(self, instruments: Callable[[], Array]) -> float:
         return 0.0  # its degrees of freedom allow for that
 
     def _correlation(self, errors: Array) -> float:
         """Within clusters. They count alike, as the fit hides a large one's shock."""
-        sizes, sums, squares = (np.bincount(self.codes, errors**power) for power in range(3))
+        sizes, sums, squares = (np.bincount(self.codes, v) for v in (None, errors, errors * errors))
         if not self.uses_leverage or not (pairs := sizes > 1).any():
             return 0.0
         shared = ((sums**2 - squares) / sizes)[pairs] / (sizes[pairs] - 1)
@@ -104,7 +104,10 @@ class Clusters(Dependence):
         """An instrument that lives in one cluster fits its shock, and no residual shows that."""
         if n_controls == solver.rank:
             return
-        signal, weights = solver.leading(n_controls).residuals(fitted), solver.weights
+        controls, sums, weights = solver.leading(n_controls), solver.sums(fitted), solver.weights
+        params = solver.solve(sums)
+        params[:n_controls] -= controls.solve(sums[:n_controls])
+        signal = solver.matrix.dot(params)
         hidden = self.hat(solver, lambda h: 1.0 * (h > LEVERAGE_ONE), signal)
         share = np.max(weights @ hidden**2 / np.maximum(weights @ signal**2, 1e-300))
         message = (
@@ -159,4 +162,5 @@ class Clusters(Dependence):
         return self._sums(terms).T @ half_normals(self.n_clusters, n_draws, rng)
 
     def _sums(self, terms: Sequence[Term]) -> Array:
-        return np.hstack([term.group_sums(self.codes, self.n_clusters) for term in terms])
+        sums = [term.group_sums(self.codes, self.n_clusters) for term in terms]
+        return np.hstack(sums) if sums[1:] else sums[0]

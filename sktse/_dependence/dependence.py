@@ -149,7 +149,7 @@ class Dependence:
             own += 1 / room[rows] @ np.square(shares, out=shares)
         return Freedom(np.maximum(1 / own, 1), np.maximum(with_all - own, 0) / max(count - 1, 1))
 
-    def null_share(self, instruments: Array) -> float:
+    def null_share(self, instruments: Callable[[], Array]) -> float:
         """How far linear IV takes its residuals under the null, given its weighted instruments.
 
         Where a few rows carry an instrument, the fit hides their errors. With a normal one it does
@@ -157,7 +157,7 @@ class Dependence:
         """
         if not self.uses_leverage:
             return 0.0
-        squares = instruments**2
+        squares = instruments() ** 2
         concentration = np.max((squares**2).sum(axis=0) / squares.sum(axis=0) ** 2)
         return max(1 - min(3 / len(squares), _ORDINARY_CONCENTRATION) / concentration, 0.0)
 

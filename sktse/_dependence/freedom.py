@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from .._numerics import Array
+from .._numerics import Array, row_chunks
 from .._solvers import Solver
 
 
@@ -39,26 +39,26 @@ class RowWeights:
     residuals: Array
     sample_weights: Array
 
-    def blocks(self) -> Iterator[tuple[slice, Array]]:
+    def blocks(self, at_least: int = 256) -> Iterator[tuple[slice, Array]]:
         """Each estimate's weights on the rows' standardised errors, a chunk of rows at a time."""
         matrix, columns = self.solver.matrix, np.ascontiguousarray(self.readout.T)
         scale = np.sqrt(self.solver.weights * self.variances)
-        for rows in matrix.chunks(len(self.readout)):
+        for rows in row_chunks(len(scale), len(self.readout), max(at_least, 256)):
             block = matrix.dot(columns, rows)
             block *= scale[rows, None]
             yield rows, block
 
-    @property
+    @cached_property
     def errors(self) -> Array:
         return self.residuals * np.sqrt(self.solver.weights)
 
     @cached_property
     def variances(self) -> Array:
         """Of `errors`, as a + b w: a for precision weights w, and b for sampling weights."""
+        if np.ptp(self.sample_weights) == 0 or not self.residuals.any():
+            return np.ones(len(self.residuals))
         weights = self.sample_weights / self.sample_weights.mean()
         design, squares = np.column_stack([weights**0, weights]), self.errors**2
-        if np.ptp(weights) == 0 or not squares.any():
-            return weights**0
         # Relative errors, or the few heaviest rows would decide.
         scale = 1 + weights
         return design @ optimize.nnls(design / scale[:, None], squares / scale / squares.mean())[0]

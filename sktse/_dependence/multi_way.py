@@ -104,7 +104,7 @@ class MultiWay(Dependence):
         df = wanted**2 / np.maximum((each**2 / dfs).sum(axis=0), 1e-300)
         return Freedom.of(np.maximum(df, dfs.min(axis=0)))._replace(shortfall=wanted - found)
 
-    def null_share(self, instruments: Array) -> float:
+    def null_share(self, instruments: Callable[[], Array]) -> float:
         return 0.0
 
     def check_size(self) -> None:

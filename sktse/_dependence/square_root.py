@@ -29,9 +29,11 @@ def canonical_factor(
             picked = [
                 Term(t.matrix.take(slice(None, None, step)), t.residual[::step]) for t in terms
             ]
-        units = np.arange(len(picked[0].residual)) if units is None else units
-        weights = rng.standard_normal(units.max() + 1)[units]
-        sketch = np.hstack([term.group_sums(units % rank, rank, weights) for term in picked])
+        if units is not None:
+            picked = [Term.of(term.group_sums(units, units.max() + 1)) for term in terms]
+        weights = rng.standard_normal(len(picked[0].residual))
+        bins = np.arange(len(weights)) % rank
+        sketch = np.hstack([t.matrix.group_sums(bins, rank, t.residual * weights) for t in picked])
         whitened = sketch @ transform.T
         normaliser, independent = whitener(whitened @ whitened.T)
         if independent.all() and kept.all():

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._numerics import Array, Matrix, group_indicator
+from .._numerics import Array, Matrix
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,7 @@ class Term:
 
     matrix: Matrix
     residual: Array
+    _sums: list[tuple[Array, Array]] = field(default_factory=list, init=False, repr=False)
 
     @classmethod
     def of(cls, rows: Array) -> Term:
@@ -30,6 +31,12 @@ class Term:
         residual[mask] = self.residual
         return Term(self.matrix.scatter(mask), residual)
 
-    def group_sums(self, codes: Array, n_groups: int, multipliers: Array | float = 1.0) -> Array:
-        indicator = group_indicator(codes, n_groups, self.residual * multipliers)
-        return self.matrix.left_product(indicator)
+    def group_sums(self, codes: Array, n_groups: int) -> Array:
+        """They are kept, as a fit asks for the same ones many times."""
+        for known, sums in self._sums:
+            if known is codes:
+                return sums
+        sums = self.matrix.group_sums(codes, n_groups, self.residual)
+        if sums.size <= 4 * len(codes):
+            self._sums.append((codes, sums))
+        return sums

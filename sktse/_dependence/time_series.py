@@ -56,7 +56,7 @@ class TimeSeries(Dependence):
         weights = _cosine_weights(n_rows)
         return 1 / (weights @ weights) if self.fixed_b else np.inf
 
-    def null_share(self, instruments: Array) -> float:
+    def null_share(self, instruments: Callable[[], Array]) -> float:
         """Persistent instruments fit much of a persistent error."""
         return float(self.fixed_b)
 

@@ -19,6 +19,7 @@ Array = NDArray[Any]
 # Dense blocks larger than this stay views of the user's data, and are joined a chunk at a time.
 _MERGE_LIMIT = 2**21
 _CHUNK_VALUES = 2**17
+_NARROW = 4  # so few columns are quicker one at a time
 
 
 def row_chunks(n_rows: int, width: int, at_least: int = 256) -> Iterator[slice]:
@@ -48,8 +49,10 @@ class Matrix:
         self.dense_at = np.flatnonzero(~is_sparse)
         self.sparse_at = np.flatnonzero(is_sparse)
         dense = [block for block in dense if block.shape[1]] or [np.empty((n_rows, 0))]
-        if len(dense) > 1 and n_rows * len(self.dense_at) <= _MERGE_LIMIT:
-            dense = [np.concatenate(dense, axis=1, out=np.empty((n_rows, len(self.dense_at))))]
+        width = len(self.dense_at)
+        if len(dense) > 1 and n_rows * width <= _MERGE_LIMIT:
+            order: Any = "F" if width <= _NARROW else "C"
+            dense = [np.concatenate(dense, axis=1, out=np.empty((n_rows, width), order=order))]
         self._dense = dense
         self._sparse: Any = thin if len(self.sparse_at) else None
 
@@ -135,6 +138,8 @@ class Matrix:
             on_effects, own = np.split(right, [self.effects.width])
             return self.dot(own, rows) + self.effects.take(chosen).dot(on_effects)
         if self._sparse is None and len(self._dense) == 1:
+            if right.ndim == 2 and right.shape[1] <= _NARROW:  # by columns, as they will be used
+                return (right.T @ self._dense[0][chosen].T).T
             return self._dense[0][chosen] @ right
         if rows is None or right.size < 4 * len(right):  # joining the blocks would not pay
             out: Any = sum(
@@ -210,6 +215,11 @@ class Matrix:
 
     def row_dots(self, right: Array, codes: Array) -> Array:
         """Each row times the row of `right` that its code picks."""
+        if self._sparse is None and 0 < self.shape[1] <= _NARROW:
+            columns = [x for block in self._dense for x in block.T]
+            return reduce(
+                np.add, (x * own.take(codes) for x, own in zip(columns, right.T, strict=True))
+            )
         out, picked = np.empty(self.shape[0]), np.ascontiguousarray(right[:, self.dense_at])
         for rows in self.chunks():
             out[rows] = np.einsum(
@@ -242,6 +252,12 @@ class Matrix:
         alone = np.bincount(columns, minlength=1)[columns] == 1
         found, first = np.unique(owner[live][alone], return_index=True)
         return found, self.sparse_at[columns[alone][first]]
+
+    def group_sums(self, codes: Array, n_groups: int, weights: Array) -> Array:
+        if self._sparse is not None or self.shape[1] > _NARROW:
+            return self.left_product(group_indicator(codes, n_groups, weights))
+        sums = [np.bincount(codes, x * weights, n_groups) for block in self._dense for x in block.T]
+        return np.reshape(sums, (-1, n_groups)).T
 
     def left_product(self, left: Any) -> Array:
         """left @ X for a sparse `left`, dense."""

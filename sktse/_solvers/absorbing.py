@@ -9,15 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from .._checks import MAX_SIMULATED_VALUES
-from .._numerics import Array, Effects, Matrix, group_indicator
+from .._numerics import Array, Effects, Matrix
 from .block_functions import SMALL, by_lanczos, by_polynomial
 from .cluster_blocks import ClusterBlocks
 from .dense_factor import DenseFactor
-from .solver import LEVERAGE_ONE, Solver
+from .solver import Solver
 from .sweeper import Sweeper
 
 # A column is spanned by the effects if no more is left of its spread, or of its length.
 _OF_SPREAD, _OF_LENGTH = 1e-7, 1e-12
+_NO_RESIDUAL = 1e-8  # of the usual one
 # Of a correction for leverage. Past a few rows, each degree of a polynomial is worth saving.
 _FEW_ROWS, _CLOSE, _NEAR_ENOUGH = 20_000, 1e-11, 1e-4
 
@@ -37,22 +38,25 @@ class Absorbing(Solver):
                     "values. Absorb the categorical controls too, or merge categories."
                 )
             design = Matrix.of(dense := design.toarray())
-        varies = np.flatnonzero(np.ptp(dense, axis=0))
+        varies = [j for j, column in enumerate(dense.T) if (column != column[0]).any()]
         net = np.zeros(dense.shape, order="F")
         self._loadings = np.zeros((effects.width, dense.shape[1]))  # of the dense columns
         self._loadings[: effects.sizes[0]] = dense[0]
-        net[:, varies], self._loadings[:, varies] = self._sweeper.sweep(dense[:, varies])
-        for own, left in zip(dense.T, net.T, strict=True):
-            length, total = own @ own, own.sum()
-            spread = max(length - total**2 / len(own), 0)
-            left *= left @ left > _OF_SPREAD**2 * spread + _OF_LENGTH**2 * length
+        for j in varies:
+            own = np.ascontiguousarray(dense[:, j])
+            left, self._loadings[:, j : j + 1] = self._sweeper.sweep(own[:, None])
+            spread = max((length := own @ own) - own.sum() ** 2 / len(own), 0)
+            if left[:, 0] @ left[:, 0] > _OF_SPREAD**2 * spread + _OF_LENGTH**2 * length:
+                net[:, j] = left[:, 0]
         self._thin_loadings: Any = None
         if swept is not None:
             thin, self._thin_loadings = swept
             thin.data[np.abs(thin.data) < _OF_LENGTH * np.abs(thin.data).max(initial=1)] = 0
             thin.eliminate_zeros()
         self._is_sparse = design.is_sparse
-        self._use(DenseFactor(Matrix([net], thin, design.is_sparse, len(net)), weights))
+        self._whole = DenseFactor(Matrix([net], thin, design.is_sparse, len(net)), weights)
+        self._bounds: dict[int, float] = {}  # on the eigenvalues of each clustering's blocks
+        self._use(self._whole)
 
     def _use(self, inner: DenseFactor) -> None:
         self._inner, self.matrix, self.kept, self.rank = inner, inner.matrix, inner.kept, inner.rank
@@ -66,8 +70,7 @@ class Absorbing(Solver):
         return self._inner.residuals(net) if self.rank else net
 
     def on_design(self, values: Array) -> Array:
-        net, own = self._sweeper.sweep(values)
-        slopes = self._inner.on_design(net)
+        own, slopes = self._sweeper.coefficients(values), self._inner.on_design(values)
         own -= self._loadings @ slopes[~self._is_sparse]
         if self._thin_loadings is not None:
             own -= self._thin_loadings @ slopes[self._is_sparse]
@@ -110,54 +113,53 @@ class Absorbing(Solver):
     @property
     def leverage_error(self) -> float:
         sweeper, known = self._sweeper, vars(self._sweeper)
-        spreads = [blocks.spread for blocks in known.get("blocks", ())]
+        spreads = [blocks.spread for blocks in sweeper.cluster_blocks]
         return max([sweeper.others_leverage[1] if "others_leverage" in known else 0.0, *spreads])
 
-    def exact_rows(self) -> Array:
+    def exact_rows(self, residuals: Array) -> Array:
         if self._sweeper.has_exact_leverage:
-            return super().exact_rows()
-        root = np.sqrt(self.weights)[:, None]  # such a row is fitted whatever the outcome is
-        trials = np.random.default_rng(0).standard_normal((len(root), 2)) / root
-        return (np.abs(self.residuals(trials) * root) < np.sqrt(1 - LEVERAGE_ONE) / 100).all(axis=1)
+            return super().exact_rows(residuals)
+        sizes, root = np.abs(residuals[:, 0]), np.sqrt(self.weights)[:, None]
+        if not (suspects := sizes <= _NO_RESIDUAL * sizes.mean()).any():
+            return suspects
+        trials = np.random.default_rng(0).standard_normal((len(root), 1)) / root
+        return suspects & (np.abs(self.residuals(trials) * root)[:, 0] < 100 * _NO_RESIDUAL)
 
     def apply_to_clusters(
         self, clusters: Array, function: Callable[[Array], Array], values: Array
     ) -> Array:
         """Where the other factors' blocks are too large, the parts are corrected one by one."""
-        blocks, weights, matrix = self._blocks(clusters), self.weights, self.matrix
-        traces = self._inner.leverage + (self._sweeper.others_leverage[0] if blocks.is_exact else 0)
-        apart = blocks.is_whole if blocks.is_exact else np.ones(len(blocks.shares), dtype=bool)
-        bound = np.bincount(clusters, traces).max() + blocks.shares[~apart].max(initial=0)
-        at_zero, at_spread = function(np.array([0, blocks.spread]))
+        blocks, weights, matrix = (
+            ClusterBlocks.of(self._sweeper, clusters),
+            self.weights,
+            self.matrix,
+        )
+        if (bound := self._bounds.get(id(blocks))) is None:  # it holds for fewer columns too
+            bound = self._bounds[id(blocks)] = (
+                blocks.bound + np.bincount(clusters, self._whole.leverage).max()
+            )
         tolerance = _CLOSE if len(weights) <= _FEW_ROWS else _NEAR_ENOUGH
 
         def product(column: Array) -> Array:
-            sums = matrix.left_product(group_indicator(clusters, blocks.count, weights * column))
+            sums = matrix.group_sums(clusters, blocks.count, weights * column)
             out = matrix.row_dots(self.solve(sums.T).T, clusters)
-            return out + blocks.product(column) if blocks.is_exact else out
+            if blocks.is_exact:
+                out += blocks.product(column)
+            return out
 
-        out, on_cells = np.empty(values.shape, order="F"), function(blocks.shares) - at_zero
+        out = np.empty(values.shape, order="F")
         for j, column in enumerate(values.T):
-            means = blocks.cell_means(column) * apart
-            known = (means * on_cells).take(blocks.cells)
-            whole = (means * blocks.is_whole).take(blocks.cells)
-            known += at_zero * whole
-            if blocks.spread:
-                known += (at_spread - at_zero) * (column - means.take(blocks.cells))
-            out[:, j] = known + (
-                by_polynomial(function, product, column - whole, bound, tolerance=tolerance)
-                if bound < SMALL
-                else by_lanczos(function, product, column - whole, clusters, weights=weights)
+            known, rest = blocks.split(function, column)
+            np.add(
+                known,
+                (
+                    by_polynomial(function, product, rest, bound, tolerance=tolerance)
+                    if bound < SMALL
+                    else by_lanczos(function, product, rest, clusters, weights=weights)
+                ),
+                out=out[:, j],
             )
         return out
-
-    def _blocks(self, clusters: Array) -> ClusterBlocks:
-        known = vars(self._sweeper).setdefault("blocks", [])
-        for blocks in known:
-            if np.array_equal(blocks.clusters, clusters):
-                return blocks
-        known.append(ClusterBlocks(self._sweeper, clusters))
-        return known[-1]
 
 
 def least_squares(design: Matrix, weights: Array) -> Solver:

@@ -1,5 +1,9 @@
 """The blocks that absorbed effects put in the hat matrix, within clusters."""
 
+from collections.abc import Callable
+from functools import cached_property
+from typing import Self
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -44,11 +48,37 @@ class ClusterBlocks:
             self._means = means.toarray() if sparse.issparse(means) else means
             self._places = [clusters * sweeper.n_others + codes for codes in sweeper.others]
 
-    def cell_means(self, column: Array) -> Array:
-        return (
-            np.bincount(self.cells, column * self.sweeper.weights, len(self._inverse))
-            * self._inverse
-        )
+    @classmethod
+    def of(cls, sweeper: Sweeper, clusters: Array) -> Self:
+        for known in sweeper.cluster_blocks:
+            if known.clusters is clusters or np.array_equal(known.clusters, clusters):
+                return known
+        sweeper.cluster_blocks.append(made := cls(sweeper, clusters))
+        return made
+
+    @cached_property
+    def bound(self) -> float:
+        """On the eigenvalues of `product`."""
+        if not self.is_exact:
+            return 0.0
+        traces = np.bincount(self.clusters, self.sweeper.others_leverage[0])
+        return float(traces.max() + self.shares[~self.is_whole].max(initial=0))
+
+    def split(self, function: Callable[[Array], Array], column: Array) -> tuple[Array, Array]:
+        """The part of f(H) v that is known, and the part of v that `product` is to act on."""
+        at_zero, at_spread = function(np.array([0, self.spread]))
+        means = np.bincount(self.cells, column * self.sweeper.weights, len(self._inverse))
+        means *= self._inverse
+        if self.is_exact:
+            known = function(np.ones(1)) * self.is_whole
+        else:
+            known = function(self.shares) - at_spread + at_zero * self.is_whole
+        out, rest = (means * known).take(self.cells), column
+        if self.spread:
+            out += (at_spread - at_zero) * column
+        if self.is_whole.any():
+            rest = column - (means * self.is_whole).take(self.cells)
+        return out, rest
 
     def product(self, column: Array) -> Array | float:
         """For a column whose whole cells have mean zero, if the blocks are exact."""

@@ -81,8 +81,8 @@ class Solver:
         """The typical error in a row's leverage, of any that has been estimated."""
         return 0.0
 
-    def exact_rows(self) -> Array:
-        """Those of leverage one."""
+    def exact_rows(self, residuals: Array) -> Array:
+        """Those of leverage one. Any outcomes' `residuals` may save looking."""
         return self.leverage > LEVERAGE_ONE
 
     def apply_to_clusters(

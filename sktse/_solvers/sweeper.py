@@ -33,6 +33,7 @@ class Sweeper:
         self.others = [effects.codes[j] + start for j, start in zip(rest, starts, strict=False)]
         self.n_others, self._totals = int(starts[-1]), totals
         self.rank, self.others_inverse = int((totals > 0).sum()), np.zeros((0, 0))
+        self.cluster_blocks: list[Any] = []  # those that have been made
         if rest:
             self._prepare_others()
 
@@ -120,24 +121,29 @@ class Sweeper:
                 )
         return main - self.means @ others, others
 
-    def _less(self, column: Array, main: Array, others: Array) -> Array:
-        out = column - main.take(self.main)
+    def _less(self, column: Array, main: Array, others: Array, out: Array | None = None) -> Array:
+        out = np.subtract(column, main.take(self.main), out=out)
         for codes in self.others:
             out -= others.take(codes)
         return out
 
     def sweep(self, values: Array) -> tuple[Array, Array]:
-        """The residuals of each column, and the coefficients as `Effects.dot` takes them."""
-        residuals = np.empty(values.shape, order="F")
-        coefficients = np.empty((sum(self.sizes), values.shape[1]))
-        start = sum(self.sizes[: self._place])
-        for j, column in enumerate(values.T):
-            main, others = self._solve(column)
-            residuals[:, j] = self._less(column, main, others)
-            # A level with no rows is an average one.
+        """The residuals of each column, and its `coefficients`."""
+        residuals, each = np.empty(values.shape, order="F"), list(map(self._solve, values.T))
+        for column, out, solved in zip(values.T, residuals.T, each, strict=True):
+            self._less(column, *solved, out=out)
+        return residuals, self._in_order(each)
+
+    def coefficients(self, values: Array) -> Array:
+        """As `Effects.dot` takes them. A level with no rows is an average one."""
+        return self._in_order(list(map(self._solve, values.T)))
+
+    def _in_order(self, each: list[tuple[Array, Array]]) -> Array:
+        out, start = np.empty((len(each), sum(self.sizes))), sum(self.sizes[: self._place])
+        for row, (main, others) in zip(out, each, strict=True):
             main[self._totals == 0] = main @ self._totals / self._totals.sum()
-            coefficients[:, j] = np.r_[others[:start], main, others[start:]]
-        return residuals, coefficients
+            np.concatenate([others[:start], main, others[start:]], out=row)
+        return out.T
 
     def spread(self, effects: Effects, weights: Array) -> Array:
         """As `Solver.spread`, for the effects alone."""

@@ -40,7 +40,8 @@ def fit_projection(
         places = columns - len(names)
         coefficients[places] += (target[rows] - own.dot(coefficients)) / entries[:, None]
 
-    if inputs.by_instruments and (exact := _exact_rows(solver, inputs, prediction)).any():
+    left = (inputs.generated - prediction)[inputs.first]
+    if inputs.by_instruments and (exact := solver.exact_rows(left)).any():
         del solver
         rest, solver = _without_exact_rows(matrix, inputs, exact)
         matrix, inputs = matrix.take(rest), inputs.take(rest)
@@ -79,13 +80,6 @@ def fit_projection(
         ),
         dropped_columns=dropped,
     )
-
-
-def _exact_rows(solver: Solver, inputs: StageInput, prediction: Array) -> Array:
-    """Those of leverage one. Only if some row has no residual is it worth looking."""
-    left = np.abs(inputs.generated - prediction)[inputs.first].max(axis=1)
-    none = left <= 1e-4 * left.mean() + 1e-9 * np.abs(prediction).max()
-    return solver.exact_rows() if none.any() else none
 
 
 def _peel_singletons(matrix: Matrix, inputs: StageInput) -> tuple[Array, list[tuple[Array, Array]]]:

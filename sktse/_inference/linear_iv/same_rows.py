@@ -25,7 +25,7 @@ class SameRows(ReducedForm):
         self.reported, self._fold_noise = reported, projection.noise
         self.dependence, self._sample_weights = sample.dependence, sample.weights
         self.controls = controls = solver.leading(p := projection.n_controls)
-        outcomes = np.column_stack([sample.y, sample.generated])
+        outcomes = np.array([sample.y, *sample.generated.T]).T  # by columns, as they are used
         sums, self.readout = solver.sums(outcomes), solver.readout(p, reported)
         self.coordinates = self.readout[: solver.rank - p] @ sums
         coefficients = controls.solve(sums[:p])
@@ -35,7 +35,7 @@ class SameRows(ReducedForm):
         self.net = outcomes - controls.matrix.dot(coefficients)
         self.residuals = outcomes - solver.matrix.dot(solver.solve(sums))
         adjusted = self.dependence.adjust(self.residuals[:, :1], solver), projection.residuals
-        self.adjusted = np.hstack(adjusted)
+        self.adjusted = np.vstack([part.T for part in adjusted]).T
 
         self.terms = [Term(solver.matrix, solver.weights * column) for column in self.adjusted.T]
         by_factor = self.dependence.draws_by_factor(self.terms)
@@ -86,8 +86,11 @@ class SameRows(ReducedForm):
 
     @cached_property
     def _null_share(self) -> float:
-        scale = np.sqrt(self.solver.weights * self._row_weights(self.readout).variances)
-        return self.dependence.null_share((self.net - self.residuals)[:, 1:] * scale[:, None])
+        def instruments() -> Array:
+            scale = np.sqrt(self.solver.weights * self._row_weights(self.readout).variances)
+            return (self.net - self.residuals)[:, 1:] * scale[:, None]
+
+        return self.dependence.null_share(instruments)
 
     @cached_property
     def _null_errors(self) -> list[Array]:
