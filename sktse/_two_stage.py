@@ -7,11 +7,20 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ._checks import MAX_DRAWS, check_choice, check_integer, check_level, describe
-from ._columns import Columns, Table, cluster_codes, fit_method, remember_features
+from ._columns import (
+    Columns,
+    Roles,
+    Table,
+    cluster_codes,
+    fit_method,
+    is_partitioned,
+    remember_features,
+)
 from ._dependence import is_serial, read_dependence
 from ._first_stage import NeedsTarget, cross_fitted
 from ._inference import DEBIAS_METHODS, infer
 from ._numerics import Array, Settings, root_seed
+from ._partitions import Partitions, fit_linear_iv, header, refuse_on_dask
 from ._pipeline import Model, StagedEstimator, settle_rows
 from ._plug_ins import PlugIn, as_plug_in
 from ._second_stage import as_second_stage
@@ -176,7 +185,8 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         Parameters
         ----------
         X : data frame, array or sparse matrix
-            Every variable but y. Categorical and text columns become indicators.
+            Every variable but y. Categorical and text columns become indicators. For linear IV
+            it may be a Dask data frame, with y a Dask series.
         y : array-like of shape (n_rows,)
             The second stage's outcome. For a binary model it may be any two levels, of which the
             later in order is 1.
@@ -188,7 +198,8 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         check_choice("debias", self.debias, DEBIAS_METHODS)
         check_choice("missing", self.missing, ("raise", "drop", "by_stage"))
         check_level("confidence_level", self.confidence_level)
-        plug_in, table = as_plug_in(self.plug_in), Table.of(X, self.missing != "raise")
+        on_dask, plug_in = is_partitioned(X), as_plug_in(self.plug_in)
+        table = header(X) if on_dask else Table.of(X, self.missing != "raise")
         first_stage = plug_in._first_stage(self.first_stage)
         second_stage = as_second_stage(self.second_stage, absorbs=self.absorb is not None)
         remember_features(self, table)
@@ -199,24 +210,50 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         clusters = cluster_codes(table, roles.clusters, in_order=is_serial(self.cov_type))
         dependence = read_dependence(self.cov_type, self.hac_kernel, self.hac_bandwidth, *clusters)
         model = Model(first_stage, plug_in, second_stage, dependence, debias=self.debias)
-
-        sample = settle_rows(table, roles, y, sample_weight, model=model, missing=self.missing)
         settings = Settings(self.n_draws, root_seed(self.random_state), self.n_jobs, self.verbose)
-        try:
-            stages = model.fit_first_stage(sample, settings)
-        except NeedsTarget:  # nothing said so of a step in a bare pipeline
-            first_stage = plug_in._first_stage(cross_fitted(self.first_stage))
-            model = replace(model, first_stage=first_stage)
-            stages = model.fit_first_stage(sample, settings)
+
+        if on_dask:
+            self._check_on_dask(model, roles)
+            columns = {"complete": roles.first_stage + roles.generated, "clusters": roles.clusters}
+            data = Partitions.of(
+                X, y, sample_weight, names=table.names, columns=columns, missing=self.missing
+            )
+            stages, solution = fit_linear_iv(data, roles, model, settings)
+            review = {}
+        else:
+            sample = settle_rows(table, roles, y, sample_weight, model=model, missing=self.missing)
+            try:
+                stages = model.fit_first_stage(sample, settings)
+            except NeedsTarget:  # nothing said so of a step in a bare pipeline
+                model = replace(
+                    model, first_stage=plug_in._first_stage(cross_fitted(self.first_stage))
+                )
+                stages = model.fit_first_stage(sample, settings)
+            review = plug_in._review(stages.sample, stages.first.prediction, model.first_stage)
+            solution = infer(stages, self.debias)
         facts = {
-            "First stage": describe(first_stage),
+            "First stage": describe(model.first_stage),
             "Second stage": f"{describe(second_stage)}, on the {plug_in._describe()}",
-            **plug_in._review(stages.sample, stages.first.prediction, first_stage),
         }
-        solution = infer(stages, self.debias)
-        self._conclude(stages, solution, facts)
+        self._conclude(stages, solution, facts | review)
         self._keep_stages(model, stages, solution, self.missing)
         return self
+
+    def _check_on_dask(self, model: Model, roles: Roles) -> None:
+        first, index = model.first_stage, model.second_stage._index_model
+        is_plain = first._can_sweep() and not (first._is_flexible() or roles.estimates)
+        is_linear = index and index.family.is_linear and not index.is_penalised
+        reasons = {
+            f"first_stage={describe(first)}": not is_plain,
+            f"second_stage={describe(model.second_stage)}": not is_linear,
+            f"debias={self.debias!r}": self.debias in ("liml", "labelled"),
+            f"cov_type={self.cov_type!r}": is_serial(self.cov_type),
+            "missing='by_stage'": self.missing == "by_stage",
+            "absorb": roles.absorb,
+            "second_stage_only": roles.second_stage_only,
+            "multi-way clusters": roles.clusters[1:],
+        }
+        refuse_on_dask(reasons)
 
     @property
     def plug_in_(self) -> PlugIn:

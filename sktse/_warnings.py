@@ -48,13 +48,13 @@ class DataWarning(TwoStageWarning):
     """Rows or columns were dropped, or a column was read in a way worth checking."""
 
 
-_collected: ContextVar[list[type[Warning]] | None] = ContextVar("collected", default=None)
+_collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
 
 @contextmanager
-def collect_warnings() -> Iterator[list[type[Warning]]]:
+def collect_warnings() -> Iterator[list[Warning]]:
     """List this thread's warnings of ours, and issue none. `catch_warnings` is not thread-safe."""
-    found: list[type[Warning]] = []
+    found: list[Warning] = []
     token = _collected.set(found)
     try:
         yield found
@@ -90,7 +90,7 @@ FILTER_GUARD = _FilterGuard()
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first line outside this package."""
     if (found := _collected.get()) is not None:
-        found.append(category)
+        found.append(category(message))
         return
     package = str(Path(__file__).parent)
     frame: FrameType | None = sys._getframe()

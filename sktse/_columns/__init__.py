@@ -1,10 +1,10 @@
 """From X to stage inputs: roles, types, missing rows and encoding."""
 
-from .containers import as_container, split_by_density, take_rows
+from .containers import as_container, is_partitioned, split_by_density, take_rows
 from .disguise import refuse_disguises, refuse_generated_as_y
 from .encoding import Encoder, control_solver, has_many_levels
 from .features import as_in_fit, fit_method, remember_features
-from .labels import BLANKS, match
+from .labels import BLANKS, level_key, match
 from .named import Named
 from .outcome import binary_levels, read_outcome
 from .parsing import as_floats, is_category_dtype

@@ -16,8 +16,24 @@ _DENSE_SHARE = 0.6
 _EXACT_FLOAT = 2**53
 
 
+def is_partitioned(values: Any) -> bool:
+    """Whether it is a Dask collection."""
+    return callable(getattr(values, "__dask_graph__", None)) and hasattr(values, "npartitions")
+
+
+def _refuse_partitioned(values: Any, name: str) -> None:
+    if is_partitioned(values):
+        raise ValueError(
+            f"{name} is a Dask collection, and this would gather all its rows. Only the fit of "
+            "linear IV, and of PredictionPowered with least squares, works by partition, with X "
+            f"and y both Dask data frames. Pass {name}.compute() if it fits in memory; to predict, "
+            "use X.map_partitions(model.predict)."
+        )
+
+
 def as_container(X: Any) -> Any:
     """X as a pandas frame, a 2-D array or a sparse matrix, copied only when it is none of them."""
+    _refuse_partitioned(X, "X")
     X = _unmasked(X)
     if sparse.issparse(X):
         X = X if X.ndim != 2 or X.format == "csr" else X.tocsr()
@@ -45,6 +61,7 @@ def as_container(X: Any) -> Any:
 
 def as_series(values: Any, name: str) -> pd.Series:
     """One column, such as y."""
+    _refuse_partitioned(values, name)
     if isinstance(values := _unmasked(values), pd.Series):
         return values
     native = nw.from_native(values, eager_only=True, allow_series=True, pass_through=True)

@@ -1,7 +1,8 @@
 """How rows depend on each other: the `Dependence` contract, and its implementations."""
 
+from .clusters import Clusters
 from .cov_types import is_serial, read_dependence
-from .dependence import Dependence
+from .dependence import MAX_LEVERAGE, Dependence
 from .freedom import Freedom, RowWeights
 from .network_feedback import MAX_EFFECT, NetworkFeedback, propagate
 from .term import Term

@@ -82,7 +82,9 @@ class Clusters(Dependence):
             total = group_indicator(self.codes[rows], self.n_clusters, np.ones(len(block)))
             sums += total @ block
             squares += total @ block**2
-        shared = self._correlation(estimates.errors / np.sqrt(estimates.variances))
+        shared = self.correlation(
+            self.correlation_sums(estimates.errors / np.sqrt(estimates.variances))
+        )
         shares = (1 - shared) * squares + shared * sums**2
         shares /= shares.sum(axis=0)
         return Freedom.of(np.maximum((1 - 1 / self.n_clusters) / (shares**2).sum(axis=0), 1.0))
@@ -90,26 +92,38 @@ class Clusters(Dependence):
     def null_share(self, instruments: Callable[[], Array]) -> float:
         return 0.0  # its degrees of freedom allow for that
 
-    def _correlation(self, errors: Array) -> float:
-        """Within clusters. They count alike, as the fit hides a large one's shock."""
+    def correlation_sums(self, errors: Array) -> Array:
+        """The clusters that have pairs of rows, their covariances, and all clusters' variances."""
         sizes, sums, squares = (np.bincount(self.codes, v) for v in (None, errors, errors * errors))
-        if not self.uses_leverage or not (pairs := sizes > 1).any():
+        shared = (sums**2 - squares) / sizes / np.maximum(sizes - 1, 1)
+        return np.array([np.sum(sizes > 1), shared.sum(), np.sum(squares / sizes)])
+
+    def correlation(self, sums: Array) -> float:
+        """Within clusters. They count alike, as the fit hides a large one's shock."""
+        pairs, shared, variance = sums
+        if not (self.uses_leverage and pairs):
             return 0.0
-        shared = ((sums**2 - squares) / sizes)[pairs] / (sizes[pairs] - 1)
         return float(
-            np.clip(shared.mean() / max(np.mean(squares / sizes), 1e-300), 0, MAX_LEVERAGE)
+            np.clip(shared / pairs / max(variance / self.n_clusters, 1e-300), 0, MAX_LEVERAGE)
         )
 
     def check_signal(self, solver: Solver, n_controls: int, fitted: Array) -> None:
         """An instrument that lives in one cluster fits its shock, and no residual shows that."""
         if n_controls == solver.rank:
             return
-        controls, sums, weights = solver.leading(n_controls), solver.sums(fitted), solver.weights
+        sums = solver.sums(fitted)
         params = solver.solve(sums)
-        params[:n_controls] -= controls.solve(sums[:n_controls])
-        signal = solver.matrix.dot(params)
+        params[:n_controls] -= solver.leading(n_controls).solve(sums[:n_controls])
+        self.judge_hidden(*self.hidden_signal(solver, solver.matrix.dot(params)))
+
+    def hidden_signal(self, solver: Solver, signal: Array) -> Array:
+        """The sums of squares of the part that lies in single clusters, and of the whole."""
         hidden = self.hat(solver, lambda h: 1.0 * (h > LEVERAGE_ONE), signal)
-        share = np.max(weights @ hidden**2 / np.maximum(weights @ signal**2, 1e-300))
+        return np.array([solver.weights @ hidden**2, solver.weights @ signal**2])
+
+    @staticmethod
+    def judge_hidden(hidden: Array, whole: Array) -> None:
+        share = np.max(hidden / np.maximum(whole, 1e-300))
         message = (
             f"{share:.0%} of the instruments' signal comes from columns that are non-zero in one "
             "cluster only, as when judges are both the instruments and the clusters. Its variance "

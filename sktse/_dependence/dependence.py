@@ -159,7 +159,10 @@ class Dependence:
             return 0.0
         squares = instruments() ** 2
         concentration = np.max((squares**2).sum(axis=0) / squares.sum(axis=0) ** 2)
-        return max(1 - min(3 / len(squares), _ORDINARY_CONCENTRATION) / concentration, 0.0)
+        return self.share_under_null(concentration, len(squares))
+
+    def share_under_null(self, concentration: float, n_rows: int) -> float:
+        return max(1 - min(3 / n_rows, _ORDINARY_CONCENTRATION) / concentration, 0.0)
 
     def feedback(
         self, solver: Solver, readout: Array, residuals: list[Array], gram: Array

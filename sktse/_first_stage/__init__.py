@@ -18,6 +18,7 @@ from .learners.folds import assign_folds
 from .learners.learner import Trainer
 from .learners.nested import seeded
 from .parameter import Parameter
+from .regression.design import Design
 from .regression.expansions import NeedsTarget
 from .regression.glm import GLMSandwich
 from .regression.ols import OLSSandwich

@@ -95,8 +95,7 @@ class FirstStage(Stored, BaseEstimator):
         """The record that predicts new rows, and what inference needs of these."""
         if (design := self._least_squares_design(inputs)) is not None:
             coefficients, fitted = fit_projection(design, inputs)
-            self.coef_, self.intercept_, self.coef_names_ = design.split(coefficients, inputs.table)
-            return FittedIndex(design, coefficients), fitted
+            return self._take_fit(design, coefficients, inputs.table), fitted
 
         inputs.refuse_absorb(self)
         encoder = Encoder.learn(inputs.table, inputs.features, has_constant=True)
@@ -113,6 +112,12 @@ class FirstStage(Stored, BaseEstimator):
         draws = self.sample_params(settings.n_draws, stream(settings.seed, Stream.FIRST_STAGE))
         draws = checked_shape("sample_params", draws, (settings.n_draws, len(params)))
         return model, sampled_fit(model, X, draws, inputs)
+
+    def _take_fit(self, design: Design, coefficients: Array, table: Table) -> FittedIndex:
+        self.coef_, self.intercept_, self.coef_names_ = design.split(coefficients, table)
+        self._stage_model = model = FittedIndex(design, coefficients)
+        remember_features(self, table)
+        return model
 
     def _least_squares_design(self, inputs: StageInput) -> Design | None:
         if not self._has_own_method("least_squares_columns"):

@@ -33,8 +33,8 @@ DEBIAS_METHODS = ("auto", "mean", "median", "root", "labelled", "liml")
 
 def infer(stages: Stages, debias: str) -> Solution:
     if debias == "labelled":
-        return _with_doubt(debias_by_labels(stages)).without_shortfall(stages.settings.seed)
-    solution = _with_doubt(_by_route(stages, debias)).without_shortfall(stages.settings.seed)
+        return with_doubt(debias_by_labels(stages)).without_shortfall(stages.settings.seed)
+    solution = with_doubt(_by_route(stages, debias)).without_shortfall(stages.settings.seed)
     solution = replace(solution, by_instruments=stages.sample.by_instruments)
     if debias == "auto" and has_labelled_subsample(stages):
         warn_of_choice(stages, solution)
@@ -111,7 +111,7 @@ def _without_inverting_iv(stages: Stages, debias: str) -> Solution:
     return infer_by_simulation(stages, problem, debias)
 
 
-def _with_doubt(solution: Solution) -> Solution:
+def with_doubt(solution: Solution) -> Solution:
     """Draws at the plug-in estimate miss as much of its bias as the first stage has of noise."""
     estimates, share = solution.estimates, solution.noise_share
     missed = share / max(1 - share, 1e-9) * np.abs(estimates.errors.mean(axis=0))

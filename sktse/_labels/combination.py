@@ -48,7 +48,7 @@ def combine(data: LabelledData, classes: list[ThreeFits]) -> tuple[Combined, Com
     seen = np.diag(within.cross(Term.of(own), Term.of(own)))
     stretch = np.sqrt(np.maximum(np.hstack(floors) / np.maximum(seen, 1e-300), 1))
     total = group_indicator(units, units.max() + 1, np.ones(len(units)))
-    one_more = _one_disagreement(data, classes, own) * (1 - labelled.mean()) * within.uses_leverage
+    one_more = _one_disagreement(data, classes, own) * (1 - data.share) * within.uses_leverage
 
     # A binary model's variance has a floor that no residual moves, so its leverage needs no t.
     most_df = np.where((np.hstack(floors) > 0) & (not within.n_clusters), np.inf, df)

@@ -18,28 +18,25 @@ _FEW_IN_CLASS, _FEW_CARRYING, _MOSTLY = 8, 3.0, 0.5
 def check_sampling(data: LabelledData) -> float | None:
     """Test that the labelled rows have all rows' means, in whatever all rows have."""
     labelled, table = data.labelled, data.table
-    if labelled.all():
+    if data.share == 1:
         return None
     encoder = Encoder.learn(table, data.observed, has_constant=True)
     names = [f"{name}'s prediction" for name in data.regressors.names]
     names += [name + "'s prediction" * data.outcome.is_predicted for name in data.outcome.names]
     matrix = Matrix.of(data.regressors.predicted, data.outcome.predicted, encoder.transform(table))
-    means, inverse = matrix.tdot(np.ones(len(labelled))) / len(labelled), 1 / data.chances
-    inverse = inverse * len(labelled) / inverse[labelled].sum()
+    inverse = data.n_rows / data.chances / np.sum(1 / data.chances[labelled])
+    means, expected = data.totals[2:] if data.totals else _over_all_rows(matrix, inverse)
     own, units = matrix.take(labelled).toarray() - means, data.labelling_units
     sums = group_indicator(units, units.max() + 1, inverse[labelled]) @ own
     # Few labels can miss the rows that vary, and all rows know nothing of clusters.
-    some = np.arange(0, len(labelled), max(len(labelled) * len(means) // (50 * _SPREAD_ROWS), 1))
-    expected = np.maximum(inverse[some] - 1, 0) @ (matrix.take(some).toarray() - means) ** 2
-    seen = (sums**2).sum(axis=0) * (1 - labelled.mean())
-    spread = np.sqrt(np.maximum(expected * len(labelled) / len(some), seen))
+    spread = np.sqrt(np.maximum(expected, (sums**2).sum(axis=0) * (1 - data.share)))
     scores = np.abs(sums.sum(axis=0)) / np.maximum(
-        spread, 1e-9 * len(labelled) * np.abs(means) + 1e-300
+        spread, 1e-9 * data.n_rows * np.abs(means) + 1e-300
     )
     pvalue = float(min(2 * len(scores) * special.ndtr(-scores.max()), 1))
     if pvalue < _TEST_LEVEL:
         j = int(scores.argmax())
-        among = means[j] + sums[:, j].sum() / len(labelled)
+        among = means[j] + sums[:, j].sum() / data.n_rows
         advice = (
             "Check labelling_probability"
             if np.ptp(data.chances)
@@ -52,6 +49,15 @@ def check_sampling(data: LabelledData) -> float | None:
             LabelWarning,
         )
     return pvalue
+
+
+def _over_all_rows(matrix: Matrix, inverse: Array) -> tuple[Array, Array]:
+    """The last two of `Totals`, of which a share of many rows tells the second well enough."""
+    n_rows, width = matrix.shape
+    means = matrix.tdot(np.ones(n_rows)) / n_rows
+    some = np.arange(0, n_rows, max(n_rows * width // (50 * _SPREAD_ROWS), 1))
+    expected = np.maximum(inverse[some] - 1, 0) @ (matrix.take(some).toarray() - means) ** 2
+    return means, expected * n_rows / len(some)
 
 
 def check_level_of_outcome(data: LabelledData) -> None:
@@ -89,7 +95,7 @@ def check_enough(data: LabelledData, found: Combined, names: list[str]) -> None:
                     "With so few, the intervals may not cover. Label more rows.",
                     LabelWarning,
                 )
-        if part.names and not labelled.all() and (part.true == part.predicted)[labelled].all():
+        if part.names and data.share < 1 and (part.true == part.predicted)[labelled].all():
             return warn(
                 f"The predictions of {listing(part.names)} equal all {labelled.sum():,} labels. If "
                 "the labels were copied into them, or the model was trained on these rows, the "

@@ -1,6 +1,7 @@
 """Every row's predictions, and the labelled rows' true values."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,15 @@ class Paired:
         return cls([name for part in parts for name in part.names], true, predicted)
 
 
+class Totals(NamedTuple):
+    """Of all rows, where only the labelled ones are at hand."""
+
+    n_rows: int
+    n_pairs: float  # within clusters, each in both orders
+    means: Array  # of the predictions, y and the other regressors
+    spreads: Array  # the variances of the labelled rows' weighted sums of those
+
+
 @dataclass(frozen=True, kw_only=True)
 class LabelledData:
     table: Table
@@ -39,6 +49,16 @@ class LabelledData:
     chances: Array  # of being labelled, up to a factor
     dependence: Dependence
     note: str = ""  # on how y was read
+    totals: Totals | None = None
+
+    @property
+    def n_rows(self) -> int:
+        return self.totals.n_rows if self.totals else len(self.labelled)
+
+    @property
+    def share(self) -> float:
+        """Of the rows, that are labelled."""
+        return float(self.labelled.sum() / self.n_rows)
 
     @property
     def labelling_units(self) -> Array:
@@ -47,6 +67,6 @@ class LabelledData:
         if self.dependence.n_clusters:
             # A share p of rows holds p² of the pairs within clusters, and a share of clusters p.
             own, every = (n @ (n - 1.0) for n in (np.bincount(units[labelled]), np.bincount(units)))
-            if own >= labelled.mean() ** 1.5 * every:
+            if own >= self.share**1.5 * (self.totals.n_pairs if self.totals else every):
                 return np.unique(units[labelled], return_inverse=True)[1]
         return np.arange(labelled.sum())

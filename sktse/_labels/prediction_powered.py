@@ -1,25 +1,29 @@
 """The estimator for labelled and predicted columns. It wires the steps together."""
 
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, MetaEstimatorMixin
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 
 from .._checks import MAX_DRAWS, check_integer, check_level, describe, listing
-from .._columns import Columns, Table, fit_method, remember_features
+from .._columns import Columns, Table, cluster_codes, fit_method, is_partitioned, remember_features
+from .._dependence import read_dependence
 from .._inference import Solution, StudentEstimates
 from .._numerics import Array, Settings, Stream, draw_normal, root_seed, stream
+from .._partitions import Partitions, header, refuse_on_dask
 from .._report import Results, Summary
-from .._second_stage import as_second_stage
+from .._second_stage import SecondStage, as_second_stage
 from .combination import combine
 from .label_checks import check_enough, check_level_of_outcome, check_sampling
 from .labelled_data import LabelledData, Paired
 from .planning import LabelPlan
 from .reading import read_data
-from .request import Request
-from .three_fits import ThreeFits, fit_three, without_unlabelled_columns
+from .request import Request, assign_roles, read_sources
+from .summed_labels import fit_on_dask
+from .three_fits import Fit, ThreeFits, fit_three, without_unlabelled_columns
 
 _ROLES = ("features", "labelling_probability", "clusters", "absorb")
 
@@ -150,7 +154,8 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         Parameters
         ----------
         X : data frame, array or sparse matrix
-            The regressors, the predictions, and any column with another role.
+            The regressors, the predictions, and any column with another role. For least squares
+            on numeric labels it may be a Dask data frame, with y a Dask series.
         y : array-like of shape (n_rows,), default=None
             The outcome, unless `formula` names it. If it has two classes, the later is 1.
         sample_weight : array-like of shape (n_rows,) or str, default=None
@@ -163,7 +168,8 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         check_integer("n_draws", self.n_draws, 2, MAX_DRAWS)
         check_level("confidence_level", self.confidence_level)
         absorbs = self.absorb is not None or "|" in str(self.formula)
-        table, stage = Table.of(X, True), as_second_stage(self.second_stage, absorbs)
+        table = header(X) if is_partitioned(X) else Table.of(X, True)
+        stage = as_second_stage(self.second_stage, absorbs)
         remember_features(self, table)
         settings = Settings(self.n_draws, root_seed(self.random_state), self.n_jobs, self.verbose)
         request = Request(
@@ -171,6 +177,9 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
             columns={role: getattr(self, role) for role in _ROLES}, cov_type=self.cov_type,
             missing=self.missing,
         )  # fmt: skip
+        if is_partitioned(X):
+            self.__dict__.update(self._fit_on_dask((X, y, sample_weight), request, stage, settings))
+            return self
         data = read_data(
             table, y, sample_weight, request=request, model=stage._index_model, settings=settings
         )
@@ -183,6 +192,46 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         classes = [fit_three(replace(data, outcome=outcome), stage) for outcome in each]
         self._conclude(data, classes, settings, stage=describe(stage))
         return self
+
+    def _fit_on_dask(
+        self, given: tuple[Any, Any, Any], request: Request, stage: SecondStage, settings: Settings
+    ) -> dict[str, Any]:
+        """The fitted attributes."""
+        (X, y, weight), index = given, stage._index_model
+        refuse_on_dask({"formula": self.formula, "absorb": self.absorb is not None})
+        sources, y_source = read_sources(request, None, y)
+        refuse_on_dask(
+            {
+                f"second_stage={describe(stage)}": not index
+                or index.is_penalised
+                or not index.family.is_linear,
+                "a learner": any(hasattr(s, "get_params") for s in [*sources.values(), y_source]),
+            }
+        )
+        table, roles = assign_roles(
+            header(X), request, None, sources, y_source=y_source, weight=weight
+        )
+        columns = {
+            "complete": roles["observed"] + roles["guesses"],
+            "others": roles["predictions"] + roles["labelling_probability"],
+            "clusters": roles["clusters"],
+        }
+        data = Partitions.of(
+            X,
+            y,
+            weight,
+            names=table.names,
+            columns=columns,
+            missing=self.missing,
+            needs_y=y_source is None,
+        )
+        dependence = read_dependence(
+            self.cov_type, "bartlett", None, *cluster_codes(table, roles["clusters"])
+        )
+        finish = partial(_finish, clone(self), stage, settings)
+        intercept = bool(index and index.fit_intercept)
+        fitted = fit_on_dask(data, roles, finish, dependence=dependence, has_intercept=intercept)
+        return {name: v for name, v in vars(fitted).items() if name not in self.get_params(False)}
 
     def labels_needed(
         self, width: float, term: str | None = None, level: float | None = None
@@ -247,7 +296,7 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         ).T
         estimates = StudentEstimates(
             names, has_intercept=true.problem.has_intercept and len(true.names) > 1,
-            n_rows=len(data.labelled), plug_in=naive, debiased=found.estimate,
+            n_rows=data.n_rows, plug_in=naive, debiased=found.estimate,
             errors=errors + np.nan_to_num(naive - found.estimate), debiased_errors=errors,
             df=found.df, covariance=found.covariance,
         )  # fmt: skip
@@ -261,7 +310,7 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         )  # fmt: skip
         within = data.dependence.take(data.labelled)
         facts = {
-            "Rows": f"{len(data.labelled):,}, of which {n_labels:,} are labelled",
+            "Rows": f"{data.n_rows:,}, of which {n_labels:,} are labelled",
             "Model": stage,
             "Covariance": within.describe(n_labels),
         }
@@ -280,10 +329,21 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         self.labels_only_conf_int_ = (alone.estimate + np.outer([-1, 1], half)).T[shown]
         self._beside: list[Array] = [alone.estimate, effective]
         self._plan = LabelPlan(
-            n_labels, len(data.labelled), variance, found.from_labels, df=found.labels_df
+            n_labels, data.n_rows, variance, found.from_labels, df=found.labels_df
         )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.allow_nan = True
         return tags
+
+
+def _finish(
+    model: PredictionPowered,
+    stage: SecondStage,
+    settings: Settings,
+    data: LabelledData,
+    everywhere: Fit,
+) -> PredictionPowered:
+    model._conclude(data, [fit_three(data, stage, everywhere)], settings, stage=describe(stage))
+    return model

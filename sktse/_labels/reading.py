@@ -18,7 +18,7 @@ from .guesses import Label
 from .labelled_data import LabelledData, Paired
 from .request import Request, assign_roles, read_sources
 
-_MIN_LABELS = 4
+MIN_LABELS = 4
 
 
 def read_data(
@@ -62,11 +62,11 @@ def read_data(
     data = LabelledData(
         table=table, observed=roles["observed"], absorb=roles["absorb"], regressors=none,
         outcome=none, has_intercept=bool(model and model.fit_intercept), labelled=labelled,
-        weights=weights, chances=_chances(table, roles["labelling_probability"], labelled),
+        weights=weights, chances=read_chances(table, roles["labelling_probability"], labelled),
         dependence=dependence,
     )  # fmt: skip
     if formula:
-        return _checked(_with_formula(data, formula, labels), model)
+        return checked(_with_formula(data, formula, labels), model)
     if y_source is None:
         labels.append(_read_label(cast(Table, outcome), np.ones(table.n_rows, dtype=bool), family))
     *regressors, label = labels
@@ -77,7 +77,7 @@ def read_data(
         outcome=label.paired(int(is_binary)),
         note=f"1 is {levels[1]!r}, and 0 is {levels[0]!r}" if is_binary else "",
     )  # fmt: skip
-    return _checked(data, model)
+    return checked(data, model)
 
 
 def _with_formula(data: LabelledData, formula: Formula, labels: list[Label]) -> LabelledData:
@@ -125,15 +125,19 @@ def _complete_rows(
     return kept
 
 
+def too_few_labels(count: int, names: list[str]) -> ValueError:
+    return ValueError(
+        f"Only {count} row(s) have a label for {listing(names)}. Label a random sample of rows: 50 "
+        "at the least, and better 200."
+    )
+
+
 def _labelled_rows(targets: list[Table]) -> Array:
     known = np.array([~target.gaps() for target in targets])
     labelled: Array = np.asarray(known.all(axis=0))
     names = listing([target.names[0] for target in targets])
-    if labelled.sum() < _MIN_LABELS:
-        raise ValueError(
-            f"Only {labelled.sum()} row(s) have a label for {names}. Label a random sample of "
-            "rows: 50 at the least, and better 200."
-        )
+    if labelled.sum() < MIN_LABELS:
+        raise too_few_labels(labelled.sum(), [target.names[0] for target in targets])
     if count := (known.any(axis=0) & ~labelled).sum():
         warn(f"{count:,} row(s) have only some of {names}, and count as unlabelled.", DataWarning)
     return labelled
@@ -161,7 +165,7 @@ def _read_label(column: Table, rows: Array, family: Family | None) -> Label:
     return Label.read(column, rows, bool(family and family.is_binary and not is_coded))
 
 
-def _chances(table: Table, column: list[int], labelled: Array) -> Array:
+def read_chances(table: Table, column: list[int], labelled: Array) -> Array:
     chances = table.values(column[0]) if column else np.ones(table.n_rows)
     unknown = np.isnan(chances) & ~labelled
     if (wrong := ~((chances > 0) & (chances <= 1) | unknown)).any():
@@ -173,7 +177,7 @@ def _chances(table: Table, column: list[int], labelled: Array) -> Array:
     return np.where(unknown, inverse.sum() / (inverse @ inverse), chances)
 
 
-def _checked(data: LabelledData, model: IndexModel | None) -> LabelledData:
+def checked(data: LabelledData, model: IndexModel | None) -> LabelledData:
     outcome, has_regressors = (
         data.outcome,
         bool(data.observed or data.regressors.names or data.absorb),

@@ -63,15 +63,16 @@ def without_unlabelled_columns(data: LabelledData) -> LabelledData:
     return replace(data, observed=[j for j in data.observed if j not in lacking])
 
 
-def fit_three(data: LabelledData, stage: SecondStage) -> ThreeFits:
+def fit_three(data: LabelledData, stage: SecondStage, everywhere: Fit | None = None) -> ThreeFits:
+    """`everywhere` is the fit on all rows, if it has been made."""
     model = stage._index_model
     is_linear = bool(model and model.family.is_linear)
     if data.absorb and is_linear and not data.regressors.names:
         data = _within(data)
     every, quick = np.ones(len(data.labelled), dtype=bool), data.dependence.without_leverage()
-    (rows, weights), everywhere, reason = _labelled_weights(data, is_linear), None, ""
+    (rows, weights), reason = _labelled_weights(data, is_linear), ""
     try:
-        everywhere = _fit(
+        everywhere = everywhere or _fit(
             replace(data, dependence=quick), stage, every, data.weights, predicted=True
         )
     except ValueError as error:

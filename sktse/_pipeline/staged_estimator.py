@@ -23,12 +23,12 @@ class StagedEstimator(Results):
         sample, first = stages.sample, stages.first
         dropped = [*solution.findings.get("dropped_columns", ()), *first.dropped_columns]
         dropped += solution.problem.dropped_columns if solution.problem else ()
-        findings = solution.findings | {
+        counts = {
             "n_rows_first_stage": int(sample.first.sum()),
             "n_rows_second_stage": int(sample.second.sum()),
             "n_leverage_one": 0 if first.keep is None else int((~first.keep).sum()),
-            "dropped_columns": list(dict.fromkeys(dropped)),
         }
+        findings = counts | solution.findings | {"dropped_columns": list(dict.fromkeys(dropped))}
         solvers = [
             first.projection and first.projection.solver,
             solution.problem and solution.problem.swept_effects(),

@@ -46,8 +46,15 @@ class DenseFactor(Solver):
 
     def express(self, design: Matrix) -> Matrix:
         if self._mapping is not None:
-            design = design.with_dense(design.dot(self._mapping))
+            dense = design.dot(self._mapping)
+            design = design.with_dense(dense) if dense.shape != design.shape else Matrix.of(dense)
         return design.select(self.kept)
+
+    def on_rows(self, design: Matrix, weights: Array) -> Solver:
+        out = copy.copy(self)
+        out.matrix, out.weights = self.express(design), weights
+        out._spectra = out._leverage = None
+        return out
 
     def leading(self, rank: int) -> Self:
         out = copy.copy(self)

@@ -60,6 +60,10 @@ class Solver:
         """Other rows of the design, in the columns of `matrix`."""
         raise NotImplementedError
 
+    def on_rows(self, design: Matrix, weights: Array) -> "Solver":
+        """Some of the rows that this fit stands for, with their leverage in it."""
+        raise NotImplementedError
+
     def leading(self, rank: int) -> Self:
         """Least squares on the first `rank` columns of `matrix`."""
         raise NotImplementedError

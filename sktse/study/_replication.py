@@ -42,7 +42,9 @@ def replicate(
             model.fit(data["X"], data.get("y"), **data.get("fit_params", {}))
         except Exception as error:
             record["error"] = f"{type(error).__name__}: {error}"
-    record["warnings"] = sorted({kind.__name__ for kind in [*ours, *(w.category for w in others)]})
+    record["warnings"] = sorted(
+        {kind.__name__ for kind in [*map(type, ours), *(w.category for w in others)]}
+    )
     if record["error"] is None:
         record["terms"] = _measure(final_model(model), data, level)
     return record

@@ -14,7 +14,7 @@ from ..._numerics import Array, Matrix
 from ..._solvers import least_squares
 from ..intervals.inversion import ScoreInversion
 from ..stages import Solution, Stages
-from .iv_tests import endogeneity, f_statistics
+from .iv_tests import f_statistics
 from .linear_route import check_rows, inverted, same_rows
 from .root import CorrectedScore
 
@@ -56,7 +56,7 @@ def invert_as_instrument(stages: Stages, plain: Solution) -> Solution:
     score, freedom = CorrectedScore(form, variances), form.freedom(inverted=True)
     stages = replace(stages, first=replace(first, calibration=np.diag(slopes).min()))
     estimates = replace(plain.estimates, df=freedom.df, overlap=freedom.overlap)
-    findings = f_statistics(form.coordinates, form.blocks, 1) | endogeneity(form, freedom.df[0])
+    findings = f_statistics(form.coordinates, form.blocks, 1) | form.endogeneity(freedom.df[0])
     plain = replace(
         plain, estimates=estimates, findings=plain.findings | findings, shortfall=freedom.shortfall
     )

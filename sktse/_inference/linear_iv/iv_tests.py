@@ -3,13 +3,9 @@
 import numpy as np
 from scipy import linalg, special
 
-from ..._dependence import Term
-from ..._numerics import Array, Matrix, generalised_eigenvectors, solve, whitener
-from ..._solvers import least_squares
-from ..intervals.estimates import wald_pvalue
+from ..._numerics import Array, generalised_eigenvectors, solve, whitener
 from .reduced_form import Blocks, ReducedForm
 from .root import trace_of_product
-from .same_rows import SameRows
 
 
 def f_statistics(signals: Array, blocks: Blocks, first: int = 0) -> dict[str, Array]:
@@ -59,20 +55,6 @@ def overidentification(form: ReducedForm, df: float) -> dict[str, float]:
         "overid_df": float(count),
         "overid_pvalue": float(pvalue),
     }
-
-
-def endogeneity(form: SameRows, df: float) -> dict[str, float]:
-    """Durbin, Wu and Hausman's test, that the predictions add nothing to least squares."""
-    weights, net, m = form.solver.weights[:, None], form.net, form.n_generated
-    plain = least_squares(Matrix.of(net[:, 1:]), weights[:, 0])
-    added = plain.residuals((net - form.residuals)[:, 1:])
-    errors = plain.residuals(net[:, :1])
-    if (np.abs(added).max(axis=0) <= 1e-9 * np.abs(net[:, 1:]).max(axis=0)).any():
-        return {}
-    term = Term(Matrix.of(added), (weights * form.dependence.adjust(errors, form.controls))[:, 0])
-    root, _ = whitener(form.dependence.cross(term, term))
-    statistic = float(np.sum((root @ added.T @ (weights * errors)) ** 2))
-    return {"endogeneity_statistic": statistic, "endogeneity_pvalue": wald_pvalue(statistic, m, df)}
 
 
 def robust_f(signal: Array, spread: Array) -> float:

@@ -1,7 +1,7 @@
 """Inference for linear IV, where y is projected on the instruments too."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,15 +17,16 @@ from ..._numerics import (
     stream,
     whitener,
 )
+from ..._plug_ins import Layout
 from ..._second_stage import not_identified
 from ..debiasing import locate, monte_carlo_errors
 from ..intervals.estimates import Estimates
 from ..intervals.inversion import InvertedEstimates, ScoreInversion
 from ..stages import Solution, Stages
-from .iv_tests import endogeneity, f_statistics, overidentification
+from .iv_tests import f_statistics, overidentification
 from .liml import liml
 from .network_profile import profiled
-from .reduced_form import ReducedForm
+from .reduced_form import ReducedForm, RowForm
 from .root import CorrectedScore, own_strengths
 from .same_rows import SameRows
 
@@ -44,28 +45,39 @@ def shares_rows_and_controls(stages: Stages) -> bool:
     return bool(same_controls and (sample.first & sample.second).all())
 
 
+def reported_by(layout: Layout, kept: Array) -> tuple[list[int], list[int]]:
+    """What gets inference: in the layout, and among the controls, which lead `kept`."""
+    m, count = len(layout.varying), len(layout.exogenous.names)
+    own = np.ones(len(layout.names), dtype=bool)
+    own[m : m + count] = kept[:count]
+    reported = layout.reported(own)
+    return reported, [j - m for j in reported if m <= j < m + count]
+
+
 def same_rows(stages: Stages, projection: Projection) -> tuple[SameRows, list[int]]:
     """The reduced form, and the positions in the layout that get inference."""
-    layout, m = stages.layout, len(stages.layout.varying)
-    end = m + len(layout.exogenous.names)
-    kept = np.ones(len(layout.names), dtype=bool)
-    kept[m:end] = projection.solver.kept[: end - m]
-    reported = layout.reported(kept)
-    form = SameRows(projection, stages.sample, [j - m for j in reported if m <= j < end])
-    _check_identified(form, stages.sample)
+    sample, (reported, controls) = stages.sample, reported_by(stages.layout, projection.solver.kept)
+    form = SameRows(projection, sample, controls)
+    check_identified(form, sample, sample.weights @ sample.generated**2)
     return form, reported
 
 
 def infer_linear_iv(stages: Stages, debias: str, projection: Projection) -> Solution:
-    layout, settings = stages.layout, stages.settings
     form, reported = same_rows(stages, projection)
+    solution = solve_linear_iv(stages, debias, form, reported)
+    check_rows(form, solution.estimates.n_coefficients)
+    return profiled(solution, form) if debias in INVERTED and form.feedback else solution
+
+
+def solve_linear_iv(stages: Stages, debias: str, form: RowForm, reported: list[int]) -> Solution:
+    layout, settings = stages.layout, stages.settings
     simulation, score = _Simulation(form, settings), CorrectedScore(form)
     errors, freedom = simulation.errors(form.plug_in), form.freedom(debias in INVERTED)
     theta = form.plug_in - locate(errors[:, : form.n_generated], debias)
     centred = simulation.errors(theta)
     estimates = Estimates(
         [layout.names[j] for j in reported], has_intercept=layout.intercept in reported,
-        n_rows=len(form.net), plug_in=form.reported_at(form.plug_in),
+        n_rows=form.n_rows, plug_in=form.reported_at(form.plug_in),
         debiased=form.reported_at(theta), errors=errors,
         debiased_errors=centred - locate(centred, debias), df=freedom.df, overlap=freedom.overlap,
     )  # fmt: skip
@@ -77,20 +89,22 @@ def infer_linear_iv(stages: Stages, debias: str, projection: Projection) -> Solu
         plug_in=form.with_controls(form.plug_in), debiased=form.with_controls(theta),
         noise_share=noise_share(form), reported=reported, shortfall=freedom.shortfall,
     )  # fmt: skip
-    check_rows(form, estimates.n_coefficients)
     if debias not in INVERTED:
         return solution
-    theta, *parts = liml(form, None) if debias == "liml" else (score.estimate, *score.inversion())
+    theta, *parts = (
+        liml(cast(SameRows, form), None)
+        if debias == "liml"
+        else (score.estimate, *score.inversion())
+    )
     inversion = ScoreInversion(*parts)
-    solution = inverted(stages, solution, form.with_controls(theta), inversion, score=score)
-    return profiled(solution, form) if form.feedback else solution
+    return inverted(stages, solution, form.with_controls(theta), inversion, score=score)
 
 
-def findings_of(form: SameRows, df: float) -> dict[str, Any]:
+def findings_of(form: RowForm, df: float) -> dict[str, Any]:
     return {
         **f_statistics(form.coordinates, form.blocks, 1),
         **overidentification(form, df),
-        **endogeneity(form, df),
+        **form.endogeneity(df),
     }
 
 
@@ -133,7 +147,7 @@ def inverted(
 class _Simulation:
     """The paper's draws: the score b_s'(a_s − b_s θ), over the Hessian b'b."""
 
-    def __init__(self, form: SameRows, settings: Settings) -> None:
+    def __init__(self, form: RowForm, settings: Settings) -> None:
         k, self._n_draws = form.n_instruments, settings.n_draws
         readouts = form.draw(settings.n_draws, stream(settings.seed, Stream.DRAWS))
         moves = [readout[:k] for readout in readouts]
@@ -153,7 +167,8 @@ class _Simulation:
         return (linear + quadratic.repeat(2, axis=1)[:, : self._n_draws]).T
 
 
-def _check_identified(form: SameRows, sample: Sample) -> None:
+def check_identified(form: ReducedForm, sample: Sample, squares: Array) -> None:
+    """`squares` are the generated columns' weighted sums of them."""
     names, instruments = (
         sample.generated_names,
         [sample.table.names[j] for j in sample.roles.instruments],
@@ -163,8 +178,8 @@ def _check_identified(form: SameRows, sample: Sample) -> None:
         raise not_identified(
             names, f"{given} add {form.n_instruments} independent column(s) to the controls"
         )
-    gram, weights = form.gram[1:, 1:], sample.weights
-    free = whitener(gram)[1] & (np.diag(gram) > 1e-20 * (weights @ sample.generated**2))
+    gram = form.gram[1:, 1:]
+    free = whitener(gram)[1] & (np.diag(gram) > 1e-20 * squares)
     if not free.all():
         raise not_identified(
             [names[j] for j in np.flatnonzero(~free)],

@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 
+from ..._dependence import Dependence, Freedom
 from ..._numerics import Array, row_chunks, solve
 
 
@@ -133,6 +134,40 @@ class ReducedForm:
         out = np.eye(size or m + len(loadings))
         out[:m, :m], out[m : m + len(loadings), :m] = inverse, -loadings @ inverse
         return out
+
+
+class RowForm(ReducedForm):
+    """One in which y and the generated columns are seen in the same rows."""
+
+    dependence: Dependence
+    readout: Array
+    n_rows: int
+
+    @property
+    def on_rows(self) -> Array:
+        """The readout of each reported plug-in estimate's error, from the sums of the errors."""
+        k = self.n_instruments
+        scores = np.vstack([self.coordinates[:, 1:].T @ self.readout[:k], self.readout[k:]])
+        return self.error_map(self.gram[1:, 1:]) @ scores
+
+    def freedom(self, inverted: bool) -> Freedom:
+        """An inverted test whose residuals allow for influential rows needs no t for them."""
+        found = self._freedom()
+        if not (inverted and self.dependence.counts_rows):
+            return found
+        is_control = np.arange(len(found.df)) >= self.n_generated
+        return Freedom(np.where(is_control, found.df, np.inf), found.overlap * is_control)
+
+    def _freedom(self) -> Freedom:
+        raise NotImplementedError
+
+    def draw(self, n_draws: int, rng: np.random.Generator) -> list[Array]:
+        """Draws of each outcome's error in its readout: the first of each antithetic pair."""
+        raise NotImplementedError
+
+    def endogeneity(self, df: float) -> dict[str, float]:
+        """Durbin, Wu and Hausman's test, that the predictions add nothing to least squares."""
+        raise NotImplementedError
 
 
 def trace_of_product(left: Array, right: Array) -> float:

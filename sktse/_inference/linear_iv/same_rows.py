@@ -8,12 +8,13 @@ import numpy as np
 from ..._columns import Sample
 from ..._dependence import Freedom, RowWeights, Term
 from ..._first_stage import Projection
-from ..._numerics import Array, Matrix, sandwich
-from ..._solvers import LEVERAGE_ONE
-from .reduced_form import Blocks, ReducedForm
+from ..._numerics import Array, Matrix, sandwich, whitener
+from ..._solvers import LEVERAGE_ONE, least_squares
+from ..intervals.estimates import wald_pvalue
+from .reduced_form import Blocks, RowForm
 
 
-class SameRows(ReducedForm):
+class SameRows(RowForm):
     """It also works row by row, with the score f(θ) = d'A(y − θd).
 
     A is the projection on the instruments net of the controls, less κ times a matrix with the
@@ -24,6 +25,7 @@ class SameRows(ReducedForm):
         self.solver = solver = projection.solver
         self.reported, self._fold_noise = reported, projection.noise
         self.dependence, self._sample_weights = sample.dependence, sample.weights
+        self.n_rows = len(sample.y)
         self.controls = controls = solver.leading(p := projection.n_controls)
         outcomes = np.array([sample.y, *sample.generated.T]).T  # by columns, as they are used
         sums, self.readout = solver.sums(outcomes), solver.readout(p, reported)
@@ -145,24 +147,28 @@ class SameRows(ReducedForm):
         return out
 
     def draw(self, n_draws: int, rng: np.random.Generator) -> list[Array]:
-        """Draws of each outcome's error in its readout: the first of each antithetic pair."""
         sums = self.dependence.draw_half(self.terms, n_draws, rng, self._joint)
         return [self.readout @ total for total in sums]
 
-    @property
-    def on_rows(self) -> Array:
-        """The readout of each reported plug-in estimate's error, from the sums of the errors."""
-        k = self.n_instruments
-        scores = np.vstack([self.coordinates[:, 1:].T @ self.readout[:k], self.readout[k:]])
-        return self.error_map(self.gram[1:, 1:]) @ scores
+    def _freedom(self) -> Freedom:
+        return self.dependence.freedom(self._row_weights(self.on_rows))
 
-    def freedom(self, inverted: bool) -> Freedom:
-        """An inverted test whose residuals allow for influential rows needs no t for them."""
-        found = self.dependence.freedom(self._row_weights(self.on_rows))
-        if not (inverted and self.dependence.counts_rows):
-            return found
-        is_control = np.arange(len(found.df)) >= self.n_generated
-        return Freedom(np.where(is_control, found.df, np.inf), found.overlap * is_control)
+    def endogeneity(self, df: float) -> dict[str, float]:
+        weights, net, m = self.solver.weights[:, None], self.net, self.n_generated
+        plain = least_squares(Matrix.of(net[:, 1:]), weights[:, 0])
+        added = plain.residuals((net - self.residuals)[:, 1:])
+        errors = plain.residuals(net[:, :1])
+        if (np.abs(added).max(axis=0) <= 1e-9 * np.abs(net[:, 1:]).max(axis=0)).any():
+            return {}
+        term = Term(
+            Matrix.of(added), (weights * self.dependence.adjust(errors, self.controls))[:, 0]
+        )
+        root, _ = whitener(self.dependence.cross(term, term))
+        statistic = float(np.sum((root @ added.T @ (weights * errors)) ** 2))
+        return {
+            "endogeneity_statistic": statistic,
+            "endogeneity_pvalue": wald_pvalue(statistic, m, df),
+        }
 
     def _row_weights(self, readout: Array) -> RowWeights:
         residuals, weights = self.residuals @ np.r_[1.0, -self.plug_in], self._sample_weights

@@ -56,7 +56,7 @@ class Simulator:
             self._reported(at_estimate.shifts),
             self._reported(at_estimate.errors + own_bias[:, None]),
         )
-        if debias == "mean":
+        if debias != "median":
             check_dominance(shifts, errors)
         at_corrected = self._simulate(corrected, extra)
         centred = at_corrected.errors - self._locate(at_corrected.shifts, debias)[:, None]

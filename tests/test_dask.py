@@ -1,0 +1,129 @@
+"""On Dask, a fit gives what it does in memory, however the rows are partitioned."""
+
+import pickle
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pytest
+from helpers import POISSON, assert_same_fit, iv_data, model
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.linear_model import LinearRegression, Ridge
+
+from sktse import DataWarning, LabelWarning, PredictionPowered, SplineBasis
+
+X, Y = iv_data(600, 4, 2)
+ROW = np.arange(600)
+X = X.assign(
+    y=Y, g=ROW * 7 % 41, k=np.array(["b", "a", "c"])[ROW // 200], weight=np.exp(np.sin(ROW)),
+    year=2000.0 + ROW % 9, label=X["d0"].where(ROW * 5 % 7 < 2), chance=0.2 + ROW % 2 / 5,
+    y_label=np.where(ROW * 5 % 7 < 2, Y, np.nan), z3=np.exp(X["z3"]),
+)  # fmt: skip
+ROLES = {"instruments": ["z0", "z1", "z3"], "controls": ["w0", "k", "year"]}
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+def both(estimator, frame, y="y", weight=None):
+    """In memory; and shuffled, in partitions of which one is empty."""
+    parts = dd.from_pandas(frame.sample(frac=1, random_state=0).reset_index(drop=True), 4)
+    parts = parts.repartition(divisions=[0, 5, 150, 400, 599])
+    parts = dd.concat([parts, parts.partitions[0].query("y > 99")])
+    own = list(frame.columns.drop(["y", "y_label"]))
+    return [clone(estimator).fit(data[own], data[y], weight) for data in (frame, parts)]
+
+
+@pytest.mark.parametrize(
+    ("settings", "weight"),
+    [
+        ({}, None),
+        ({"generated": ["d0", "d1"], "cov_type": "HC3"}, "weight"),
+        ({"instruments": "z3", "second_stage": LinearRegression(fit_intercept=False)}, "weight"),
+        ({"clusters": "g"}, "weight"),
+        ({"clusters": "g", "cov_type": "HC1", "generated": "label", "missing": "drop"}, None),
+    ],
+)
+def test_linear_iv(settings, weight):
+    memory, summed = both(model(**ROLES | settings), X, weight=weight)
+    assert_same_fit(summed, memory)
+    assert_allclose(summed.pvalues_, memory.pvalues_, atol=1e-9)
+    for name, value in vars(memory.diagnostics_).items():
+        found = getattr(summed.diagnostics_, name)
+        assert (
+            found == value
+            if value is None or name == "dropped_columns"
+            else np.allclose(found, value)
+        ), name
+    assert_allclose(pickle.loads(pickle.dumps(summed)).predict(X), memory.predict(X))
+    spreads = [np.ptp(fit.conf_int(method="normal"), axis=1) for fit in (summed, memory)]
+    assert_allclose(*spreads, rtol=0.03)
+
+
+def test_a_categorys_only_row_and_a_redundant_column_are_dropped():
+    frame = X.assign(k=X["k"].where(ROW > 0, "d"), z1=2 * X["w0"])
+    with pytest.warns(DataWarning):
+        memory, summed = both(model(**ROLES), frame)
+    assert_same_fit(summed, memory)
+    assert (summed.diagnostics_.n_leverage_one, summed.diagnostics_.dropped_columns) == (1, ["z1"])
+
+
+@pytest.mark.filterwarnings("ignore::sktse.LabelWarning")
+@pytest.mark.parametrize(
+    ("settings", "columns", "y"),
+    [
+        ({"y_prediction": "z0"}, [], "y_label"),
+        (
+            {"predictions": {"label": "z0"}, "labelling_probability": "chance"},
+            ["label", "k", "chance"],
+            "y",
+        ),
+        ({"y_prediction": "z0", "clusters": "g"}, ["w0", "g"], "y_label"),
+    ],
+)
+def test_prediction_powered(settings, columns, y):
+    frame = X[["y", "y_label", "z0", "weight", *columns]]
+    memory, summed = both(PredictionPowered(**settings), frame, y, "weight")
+    assert_same_fit(summed, memory)
+    assert summed.diagnostics_.sampling_pvalue == pytest.approx(memory.diagnostics_.sampling_pvalue)
+    assert str(summed.summary()) == str(memory.summary())
+
+
+def test_a_workers_warning_reaches_the_caller():
+    frame = dd.from_pandas(X.assign(y=X["y"].where(X["z0"] > 0)), 3)
+    with pytest.warns(LabelWarning, match="unlike a random sample"):
+        PredictionPowered(y_prediction="z0").fit(frame[["z0"]], frame["y"])
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"first_stage": Ridge()}, "first_stage=CrossFit.*Ridge"),
+        ({"first_stage": SplineBasis()}, "first_stage=SplineBasis"),
+        ({"second_stage": POISSON}, "second_stage=Poisson"),
+        ({"plug_in": "residual"}, "residual would need all rows"),
+        ({"absorb": "g", "cov_type": "HAC"}, "cov_type='HAC' and absorb"),
+        ({"clusters": ["g", "k"]}, "multi-way clusters"),
+        ({"generated": "label"}, r"Missing values \(NaN\) in 'label' \(428 rows"),
+        ({"controls": "y"}, "'y' is constant, or a combination"),
+    ],
+)
+def test_what_needs_all_rows_is_refused_by_name(settings, message):
+    frame = dd.from_pandas(X, 2)
+    with pytest.raises(ValueError, match=message):
+        model(**ROLES | settings).fit(frame, frame["y"])
+
+
+def test_nothing_is_gathered_silently():
+    frame, fit = dd.from_pandas(X, 2), model(**ROLES)
+    with pytest.raises(ValueError, match="y is a Dask collection"):
+        fit.fit(X, frame["y"])
+    with pytest.raises(ValueError, match="y must be a Dask series"):
+        fit.fit(frame, Y)
+    with pytest.raises(ValueError, match="X is a Dask collection.*map_partitions"):
+        fit.fit(X, Y).predict(frame)
+    assert_allclose(frame.map_partitions(fit.predict, meta=np.zeros(0)).compute(), fit.predict(X))
