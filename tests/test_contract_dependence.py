@@ -6,7 +6,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from sktse._dependence import Dependence, NetworkFeedback, RowWeights, Term, read_dependence
+from sktse._dependence import (
+    Clusters,
+    Dependence,
+    NetworkFeedback,
+    RowWeights,
+    Term,
+    read_dependence,
+)
 from sktse._numerics import Matrix
 from sktse._solvers import least_squares
 
@@ -19,6 +26,14 @@ KINDS = {
     "CR3": (read_dependence("HC3", "bartlett", None, ("g", GROUPS)), SAME_GROUP),
     "HAC": (read_dependence("HAC", "quadratic_spectral", 5), literal.quadratic_spectral(N, 5)),
     "HAC, default": (read_dependence("HAC", "quadratic_spectral", None), literal.cosine_kernel(N)),
+    "two-way": (
+        read_dependence("HC2", "bartlett", None, ("g", GROUPS), ("h", np.arange(N) // 2 % 29)),
+        np.maximum(SAME_GROUP, np.equal.outer(*[np.arange(N) // 2 % 29] * 2)),
+    ),
+    "Driscoll-Kraay HAC": (
+        read_dependence("HAC", "quadratic_spectral", 3, ("period", GROUPS)),
+        literal.quadratic_spectral(17, 3)[np.ix_(GROUPS, GROUPS)],
+    ),
     "network": (NetworkFeedback(network=sparse.eye_array(N, k=1), rows=np.arange(N)), np.eye(N)),
 }
 
@@ -35,6 +50,8 @@ def test_dependence(name, width):
     assert_allclose(dependence.joint(terms), expected, atol=1e-9)
     assert_allclose(dependence.joint(terms[:1]), expected[:width, :width], atol=1e-9)
     assert_allclose(dependence.cross(*terms), expected[:width, width:], atol=1e-9)
+    if name == "two-way":
+        return check_two_ways(dependence, terms, expected, rng)
     draws, scale = np.vstack(dependence.draw(terms, 20_000, rng)), np.sqrt(np.diag(expected))
     assert np.abs((draws @ draws.T / 20_000 - expected) / scale / scale[:, None]).max() < 0.07
 
@@ -69,5 +86,19 @@ def test_dependence(name, width):
         assert_allclose(part, rows[kept].T @ kernel[np.ix_(kept, kept)] @ rows[kept], atol=1e-9)
 
 
+def check_two_ways(dependence, terms, expected, rng):
+    """Its kernel is not positive, and has no blocks."""
+    draws = np.vstack(dependence.draw(terms, 20_000, rng))
+    assert (draws.var(axis=1) > 0.95 * np.diag(expected)).all()
+    design, errors = Matrix.of(np.ones((N, 1))), rng.standard_normal(N)
+    solver = least_squares(design, np.ones(N))
+    rows = RowWeights(
+        solver=solver, readout=np.ones((1, 1)), residuals=errors, sample_weights=np.ones(N)
+    )
+    own, *each = (d.joint([Term(design, errors)])[0, 0] for d in (dependence, *dependence.ways))
+    assert own + dependence.freedom(rows).shortfall == pytest.approx(max(own, *each))
+
+
 def test_every_dependence_is_tested():
-    assert {type(d) for d, _ in KINDS.values()} == {Dependence, *Dependence.__subclasses__()}
+    kinds = {Dependence, *Dependence.__subclasses__(), *Clusters.__subclasses__()}
+    assert {type(d) for d, _ in KINDS.values()} == kinds

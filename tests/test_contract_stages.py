@@ -96,6 +96,7 @@ FIRST_STAGES = [
     JointLine(),
     IndependentLine(),
 ]
+PREDICT_NOTHING = {sktse.Estimated, sktse.Parameter}  # their moments are in test_estimated.py
 SECOND_STAGES = [
     Probit(),
     MEstimator(squares, [0] * 4, mean=index),
@@ -154,7 +155,9 @@ def test_every_built_in_stage_is_tested():
     classes = [value for value in vars(sktse).values() if isinstance(value, type)]
     for base, tested in ((FirstStage, FIRST_STAGES), (SecondStage, SECOND_STAGES)):
         built_in = {type(stage) for stage in tested if type(stage).__module__ == "sktse"}
-        assert {cls for cls in classes if issubclass(cls, base)} == built_in | {base}
+        assert {cls for cls in classes if issubclass(cls, base)} - PREDICT_NOTHING == built_in | {
+            base
+        }
 
 
 @pytest.mark.parametrize(

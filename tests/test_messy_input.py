@@ -167,7 +167,7 @@ def test_errors_name_the_column_and_leave_no_fit(name):
         ({"cov_type": "robust"}, "cov_type must be one of 'HC0'"),
         ({"confidence_level": 95}, "confidence_level"),
         ({"random_state": "seed"}, "random_state"),
-        ({"cov_type": "HAC", "clusters": "kind"}, "Choose one"),
+        ({"cov_type": "HAC", "clusters": "kind"}, "must hold the periods"),
         ({"debias": "root", "second_stage": Ridge()}, "for linear IV"),
         ({"debias": "liml", "second_stage": Ridge()}, "for linear IV"),
         ({"plug_in": "instrument", "second_stage": Ridge()}, "needs least squares"),

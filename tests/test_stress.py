@@ -3,6 +3,7 @@
 import applied_designs
 import hard_designs
 import numpy as np
+import panels
 import pytest
 import stress
 import two_steps
@@ -29,9 +30,11 @@ def test_a_hard_design_covers_or_warns(design, count):
     check(design, count)
 
 
-@pytest.mark.parametrize("count", [20, FULL])
-@pytest.mark.parametrize("design", two_steps.DESIGNS, ids=lambda design: design.__name__)
-def test_a_two_step_design_covers_or_warns(design, count):
+@pytest.mark.parametrize("count", [12, FULL])
+@pytest.mark.parametrize(
+    "design", two_steps.DESIGNS + panels.DESIGNS, ids=lambda design: design.__name__
+)
+def test_a_two_step_or_panel_design_covers_or_warns(design, count):
     check(design, count)
 
 

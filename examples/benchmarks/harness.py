@@ -1,7 +1,9 @@
 """What the coverage studies share: checkpoints, options and Markdown tables."""
 
 import argparse
+import multiprocessing
 import re
+import resource
 import sys
 import warnings
 import zlib
@@ -87,3 +89,15 @@ def markdown(rows):
     header = list(dict.fromkeys(key for row in rows for key in row))
     lines = [header, ["---"] * len(header), *([row.get(key, "") for key in header] for row in rows)]
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def peak_bytes():
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # Linux's getrusage would count the parent's size too.
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def fresh(function, *arguments):
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)

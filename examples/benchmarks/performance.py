@@ -5,8 +5,6 @@ best of a few runs. A memory figure is the peak resident size of a fresh process
 """
 
 import argparse
-import multiprocessing
-import resource
 import sys
 import timeit
 import tracemalloc
@@ -16,7 +14,7 @@ from pathlib import Path
 import designs
 import numpy as np
 import pandas as pd
-from harness import markdown
+from harness import fresh, markdown, peak_bytes
 from scipy import linalg, optimize
 from sklearn.base import clone
 from sklearn.ensemble import RandomForestRegressor
@@ -157,18 +155,6 @@ def allocated(model, X, y):
 
 def memory(work, result, target):
     return {"Work": work, "Beside": "", "Figures": "", "Result": result, "Target": target}
-
-
-def peak_bytes():
-    if sys.platform == "darwin":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    # Linux's getrusage would count the parent's size too.
-    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-
-
-def fresh(function, *arguments):
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
 
 
 def million_linear():

@@ -50,10 +50,10 @@ DESIGNS = [
 ]
 
 
-def coverage(run):
-    for design in DESIGNS:
+def coverage(run, designs=DESIGNS):
+    for design in designs:
         replicate = partial(stress.replicate, design, compare=False)
-        results = cached(run, f"two steps {design.__name__}", replicate, 1000)
+        results = cached(run, design.__name__, replicate, 1000)
         (covers, widths), (errors, warned) = results[:, 0].T, results[:, -1].T
         yield {
             "Design": design.__name__,
