@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 from functools import partial
 from pathlib import Path
@@ -104,7 +105,27 @@ def test_a_stored_checkpoint_opens_and_resumes(tmp_path, version):
     pd.testing.assert_frame_equal(load_study(path).to_frame(), resumed)
 
 
-def test_a_dask_cluster_gives_the_serial_results():
+def check_loss_of_a_worker(marker):
+    import dask.dataframe as dd
+
+    X, y = count_data(900)
+    whole = X.assign(y=y, g=np.arange(900) % 50)
+
+    def part(j):
+        if j == 2 and not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return whole.iloc[j::3]
+
+    frame, fit = (
+        dd.from_map(part, range(3), meta=whole.iloc[:0]),
+        model(instruments="z0", clusters="g"),
+    )
+    assert_allclose(fit.fit(frame, frame["y"]).conf_int_, fit.fit(whole, y).conf_int_)
+    assert marker.exists()
+
+
+def test_a_dask_cluster_gives_the_serial_results(tmp_path):
     distributed = pytest.importorskip("distributed")
 
     def work():
@@ -126,6 +147,7 @@ def test_a_dask_cluster_gives_the_serial_results():
         distributed.get_task_stream() as stream,
     ):
         spread = work()
+        check_loss_of_a_worker(tmp_path / "lost")
     for left, right in zip(serial[0], spread[0], strict=True):
         assert_same_fit(left, right, rtol=1e-12)
     pd.testing.assert_frame_equal(serial[1].summary(), spread[1].summary())

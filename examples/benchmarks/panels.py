@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 import panel_designs as designs
 import two_steps
-from harness import Runner
-from performance import fresh, peak_bytes
+from harness import Runner, fresh, peak_bytes
 from two_steps import named
 
 from sktse import SimulatedTwoStage
@@ -56,10 +55,9 @@ def in_turns(ours, theirs, repeats):
 
 
 def alone(design):
-    """A fresh process's time, its peak memory, and what the fit added to that."""
+    """A fresh process's time, and its peak memory."""
     model, X, y, *_ = design(np.random.default_rng(0))
-    before = peak_bytes()
-    return min(timed(partial(model.fit, X, y))[0] for _ in range(2)), peak_bytes(), before
+    return min(timed(partial(model.fit, X, y))[0] for _ in range(2)), peak_bytes()
 
 
 def speed(run):
@@ -127,6 +125,7 @@ def on_cluster(count):
         "n_workers": 2,
         "threads_per_worker": 1,
         "memory_limit": "1GB",
+        "host": "127.0.0.1",
         "dashboard_address": None,
     }
     with LocalCluster(**options) as cluster, Client(cluster):

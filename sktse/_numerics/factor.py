@@ -80,7 +80,7 @@ def generalised_eigenvectors(matrix: Array, metric: Array) -> tuple[Array, Array
 
 def sandwich(bread: Array, meat: Array) -> Array:
     """bread @ meat @ bread', using the sparsity that indicator columns leave in the meat."""
-    if len(meat) <= 1000 or np.count_nonzero(meat[::16]) > 0.02 * meat[::16].size:
+    if len(meat) <= 1000 or np.count_nonzero(meat[::16]) > 0.06 * meat[::16].size:
         return bread @ meat @ bread.T
     thin = sparse.csr_array(meat)
     symmetric = abs(thin - thin.T).max() <= 1e-14 * abs(thin).max()

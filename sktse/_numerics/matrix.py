@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .effects import Effects
-from .sparse_rows import ShortRows
+from .sparse_rows import ShortRows, quadratic_by_pairs
 
 Array = NDArray[Any]
 
@@ -199,8 +199,10 @@ class Matrix:
 
     def row_norms(self, right: Array) -> Array:
         """The squared length of each row of X @ right."""
-        out = np.empty(self.shape[0])
-        if self._short_rows is None:
+        out, thin = np.empty(self.shape[0]), self._sparse
+        lengths = np.zeros(1) if thin is None else np.diff(thin.indptr).astype(float)
+        by_pairs = 20 * lengths @ lengths + self.shape[1] ** 3 / 30 < lengths.sum() * right.shape[1]
+        if self._short_rows is None and not by_pairs:
             right = right if self._sparse is None else np.ascontiguousarray(right)
             for rows in self.chunks(right.shape[1]):
                 block = self.dot(right, rows)
@@ -211,6 +213,8 @@ class Matrix:
         to_dense = inner[:, self.dense_at] * (1 + self.is_sparse[:, None])
         for rows in row_chunks(self.shape[0], len(self.dense_at)):
             out[rows] = np.einsum("ij,ij->i", self.dot(to_dense, rows), self.dense_rows(rows))
+        if self._short_rows is None:
+            return out + quadratic_by_pairs(thin, inner, self.sparse_at)
         return out + self._short_rows.quadratic(inner[np.ix_(self.sparse_at, self.sparse_at)])
 
     def row_dots(self, right: Array, codes: Array) -> Array:

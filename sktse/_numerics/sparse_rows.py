@@ -53,3 +53,16 @@ class ShortRows:
             if a == b:
                 products /= 2
             yield self._columns[a] * self.width + self._columns[b], products
+
+
+def quadratic_by_pairs(matrix: Any, inner: NDArray[Any], places: NDArray[Any]) -> NDArray[Any]:
+    """x' inner x for each sparse row x, whose columns have these `places` in `inner`."""
+    lengths, out = np.diff(matrix.indptr), np.zeros(matrix.shape[0])
+    for length in np.unique(lengths[lengths > 0]):
+        rows = np.flatnonzero(lengths == length)
+        for some in np.array_split(rows, len(rows) * int(length) ** 2 // 2**20 + 1):
+            entries = matrix.indptr[some, None] + np.arange(length)
+            columns, values = places[matrix.indices[entries]], matrix.data[entries]
+            pairs = inner[columns[:, :, None], columns[:, None]]
+            out[some] = np.einsum("ij,ijk,ik->i", values, pairs, values)
+    return out

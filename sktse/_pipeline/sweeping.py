@@ -25,6 +25,8 @@ def choose_swept(
     A route that `is_exact` needs no draws.
     """
     table, roles = sample.table, sample.roles
+    if not (roles.absorb or layout.is_offset):
+        return ()
     labels = [j for j in roles.instruments + roles.exogenous if table.kind(j) == "category"]
     swept = list(roles.absorb)
     if layout.is_offset and is_exact and not roles.estimates:

@@ -32,28 +32,23 @@ def fit_projection(
     matrix, inputs = matrix.take(keep), inputs.take(keep)
     solver = least_squares(matrix.take(inputs.first), inputs.weights[inputs.first])
     check_support(matrix, names, inputs, solver)
-    coefficients = solver.on_design(inputs.generated[inputs.first])
-    prediction, dropped = matrix.dot(coefficients), design.redundant(solver.kept, names)
+    everywhere, params, coefficients, prediction = _solve(solver, matrix, inputs)
+    dropped = design.redundant(solver.kept, names)
     for rows, columns in reversed(peeled):  # so that `predict` still knows these categories
         own = everything.take(rows)
         entries = own.dot(np.isin(np.arange(len(names)), columns).astype(float))
         places = columns - len(names)
         coefficients[places] += (target[rows] - own.dot(coefficients)) / entries[:, None]
 
-    left = (inputs.generated - prediction)[inputs.first]
-    if inputs.by_instruments and (exact := solver.exact_rows(left)).any():
-        del solver
+    residuals = (inputs.generated - prediction)[inputs.first]
+    if inputs.by_instruments and (exact := solver.exact_rows(residuals)).any():
+        del solver, everywhere
         rest, solver = _without_exact_rows(matrix, inputs, exact)
         matrix, inputs = matrix.take(rest), inputs.take(rest)
-        prediction = matrix.dot(solver.on_design(inputs.generated[inputs.first]))
-        keep[keep] = rest
+        everywhere, params, _, prediction = _solve(solver, matrix, inputs)
+        keep[keep], residuals = rest, (inputs.generated - prediction)[inputs.first]
 
     labelled = inputs.first
-    everywhere = solver.matrix if labelled.all() else solver.express(matrix)
-    params = solver.coefficients(inputs.generated[labelled])
-    if solver.effects is None:  # through the well-conditioned columns
-        prediction = everywhere.dot(params)
-    residuals = (inputs.generated - prediction)[labelled]
     n_controls = int(solver.kept[: len(design.controls.names)].sum())
     dependence = inputs.dependence.take(labelled)
     if inputs.by_instruments:
@@ -80,6 +75,18 @@ def fit_projection(
         ),
         dropped_columns=dropped,
     )
+
+
+def _solve(
+    solver: Solver, matrix: Matrix, inputs: StageInput
+) -> tuple[Matrix, Array, Array, Array]:
+    """The solver's columns in every row; the coefficients on those and on the design; the fit."""
+    everywhere = solver.matrix if inputs.first.all() else solver.express(matrix)
+    params = solver.coefficients(target := inputs.generated[inputs.first])
+    if solver.effects is None:
+        return everywhere, params, solver.to_design(params), everywhere.dot(params)
+    coefficients = solver.on_design(target)
+    return everywhere, params, coefficients, matrix.dot(coefficients)
 
 
 def _peel_singletons(matrix: Matrix, inputs: StageInput) -> tuple[Array, list[tuple[Array, Array]]]:

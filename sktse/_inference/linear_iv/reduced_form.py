@@ -32,8 +32,9 @@ class Blocks:
     def combine(self, left: Array, right: Array | None = None) -> Array:
         """The instruments' part for one weighted sum of the outcomes, or between two."""
         out, right = np.zeros((self.n_instruments,) * 2), left if right is None else right
-        for j, k in product(np.flatnonzero(left).tolist(), np.flatnonzero(right).tolist()):
-            out += left[j] * right[k] * self[j, k]
+        pairs = list(product(np.flatnonzero(left).tolist(), np.flatnonzero(right).tolist()))
+        for rows, (j, k) in product(row_chunks(len(out), len(out), 64), pairs):
+            out[rows] += left[j] * right[k] * self[j, k][rows]
         return out
 
 
