@@ -14,6 +14,7 @@ nav:
       - Risk premia: recipes/risk-premia.md
       - Murphy and Topel: recipes/murphy-topel.md
   - When not to trust the result: trust.md
+  - Panels and Dask: panels.md
   - Data and limits: data.md
   - Peer effects and copula-GARCH: models.md
   - Adding a stage: extending.md
