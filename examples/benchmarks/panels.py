@@ -9,24 +9,24 @@ import pandas as pd
 import panel_designs as designs
 import two_steps
 from harness import Runner, fresh, peak_bytes
-from two_steps import named
+from two_steps import Named
 
 from sktse import SimulatedTwoStage
 
 FEW_MOVERS = partial(designs.workers_and_firms, n_workers=400, n_firms=80, moving=0.02)
 DESIGNS = [
-    named("Two-way, 30 by 30", designs.two_ways),
-    named("Two-way, 200 by 20", designs.two_ways, n_rows=200, n_columns=20),
-    named("Two-way, 30 by 30, nothing shared", designs.two_ways, shared=0),
-    named("Two-way, 30 by 30, absorbed", designs.two_ways, absorbed=True),
-    named(
+    Named("Two-way, 30 by 30", designs.two_ways),
+    Named("Two-way, 200 by 20", designs.two_ways, n_rows=200, n_columns=20),
+    Named("Two-way, 30 by 30, nothing shared", designs.two_ways, shared=0),
+    Named("Two-way, 30 by 30, absorbed", designs.two_ways, absorbed=True),
+    Named(
         "Two-way, 200 by 20, absorbed", designs.two_ways, n_rows=200, n_columns=20, absorbed=True
     ),
-    named("Few movers, two-way", FEW_MOVERS),
-    named("Few movers, by firm", FEW_MOVERS, clusters="firm"),
-    named("Few movers, no clusters", FEW_MOVERS, clusters=None),
-    named("Driscoll-Kraay, 60 periods", designs.common_shocks),
-    named("Poisson control function, 200 units", designs.poisson_panel, n_units=200),
+    Named("Few movers, two-way", FEW_MOVERS),
+    Named("Few movers, by firm", FEW_MOVERS, clusters="firm"),
+    Named("Few movers, no clusters", FEW_MOVERS, clusters=None),
+    Named("Driscoll-Kraay, 60 periods", designs.common_shocks),
+    Named("Poisson control function, 200 units", designs.poisson_panel, n_units=200),
 ]
 PANEL, JOBS = "y ~ w | unit + year | d ~ z", "y ~ w | worker + firm | d ~ z"
 WORK = {

@@ -2,7 +2,7 @@
 
 import timeit
 import warnings
-from functools import partial, update_wrapper
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,38 +15,42 @@ from threadpoolctl import threadpool_limits
 from sktse import GLMSandwich
 
 
-def named(name, design, **settings):
-    out = update_wrapper(partial(design, **settings), design)
-    out.__name__ = name
-    return out
+class Named:
+    """A design with some settings. Its name seeds its samples."""
+
+    def __init__(self, name, design, **settings):
+        self.__name__, self.design = name, partial(design, **settings)
+
+    def __call__(self, rng):
+        return self.design(rng)
 
 
 DESIGNS = [
-    named("Weights, good overlap", designs.weights),
-    named("Weights, fair overlap", designs.weights, selection=1),
-    named("Weights, poor overlap", designs.weights, selection=1.5),
-    named("Weights, very poor overlap", designs.weights, selection=3),
-    named("The same, overlap weights", designs.weights, selection=3, estimand="overlap"),
-    named("Weights for the treated", designs.weights, selection=1, estimand="att"),
-    named("Weighted logit", designs.weighted_logit),
-    named("Staggered adoption, 100 units", designs.staggered_adoption),
-    named("Staggered adoption, 40 units", designs.staggered_adoption, n_units=40),
-    named("Event study, a lead", designs.staggered_adoption, term="t-2"),
-    named("Event study, a lag", designs.staggered_adoption, term="t2"),
-    named("Residual outcome", designs.residual_outcome),
-    named("Interacted control function", designs.interacted_control_function),
-    named("Its interaction", designs.interacted_control_function, term="d:w"),
-    named("The same, F near 15", designs.interacted_control_function, strength=0.12),
-    named("Poisson with exposure", designs.poisson_with_exposure),
+    Named("Weights, good overlap", designs.weights),
+    Named("Weights, fair overlap", designs.weights, selection=1),
+    Named("Weights, poor overlap", designs.weights, selection=1.5),
+    Named("Weights, very poor overlap", designs.weights, selection=3),
+    Named("The same, overlap weights", designs.weights, selection=3, estimand="overlap"),
+    Named("Weights for the treated", designs.weights, selection=1, estimand="att"),
+    Named("Weighted logit", designs.weighted_logit),
+    Named("Staggered adoption, 100 units", designs.staggered_adoption),
+    Named("Staggered adoption, 40 units", designs.staggered_adoption, n_units=40),
+    Named("Event study, a lead", designs.staggered_adoption, term="t-2"),
+    Named("Event study, a lag", designs.staggered_adoption, term="t2"),
+    Named("Residual outcome", designs.residual_outcome),
+    Named("Interacted control function", designs.interacted_control_function),
+    Named("Its interaction", designs.interacted_control_function, term="d:w"),
+    Named("The same, F near 15", designs.interacted_control_function, strength=0.12),
+    Named("Poisson with exposure", designs.poisson_with_exposure),
     *(
-        named(f"Reliability {share}", designs.estimated_regressor, reliability=share)
+        Named(f"Reliability {share}", designs.estimated_regressor, reliability=share)
         for share in (0.5, 0.7, 0.9)
     ),
-    named("Reliability 0.7, by Posterior", designs.posterior_of_a_regressor),
-    named("Reliability 0.7, logit", designs.estimated_regressor, second_stage=designs.LOGIT),
-    named("Value added", designs.value_added),
-    named("A stage for each column", designs.a_stage_for_each),
-    named("A parameter", designs.estimated_parameter),
+    Named("Reliability 0.7, by Posterior", designs.posterior_of_a_regressor),
+    Named("Reliability 0.7, logit", designs.estimated_regressor, second_stage=designs.LOGIT),
+    Named("Value added", designs.value_added),
+    Named("A stage for each column", designs.a_stage_for_each),
+    Named("A parameter", designs.estimated_parameter),
 ]
 
 
