@@ -71,10 +71,10 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         corrected score of a least-squares second stage, and inverts it for the interval. "liml" is
         narrower for linear IV with many weak instruments, but needs the same effect in every row.
         "labelled" anchors on a random labelled subsample, and needs no exclusion restriction.
-        "auto" is "root" where that applies and otherwise "mean", with an unbounded interval if the
-        first stage is too weak; with a labelled subsample it warns, as only you can choose. "mean"
-        with "HC0" is the paper's setting, in which a GLM's variance is taken from the model and
-        the stages are assumed independent.
+        "auto" is "root" where that applies, no correction for weights, and otherwise "mean". It has
+        an unbounded interval if the first stage is too weak; with a labelled subsample it warns, as
+        only you can choose. "mean" with "HC0" is the paper's setting, in which a GLM's variance is
+        taken from the model and the stages are assumed independent.
     cov_type : {"HC0", "HC1", "HC2", "HC3", "HAC"}, default="HC2"
         For both stages. "HC0" and "HC1" are the textbook's, and the others allow for small
         samples and influential rows. "HAC" takes the rows as being in time order.

@@ -5,7 +5,6 @@ import two_step_designs as designs
 from numpy.testing import assert_allclose
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
-from sklearn.preprocessing import SplineTransformer
 
 from sktse import (
     Bootstrap,
@@ -15,7 +14,6 @@ from sktse import (
     OLSSandwich,
     PropensityWeights,
     SimulatedTwoStage,
-    TwoStageWarning,
 )
 
 pytestmark = pytest.mark.filterwarnings("error::sktse.TwoStageWarning")
@@ -87,8 +85,9 @@ def test_a_level_that_sounds_untreated_warns():
         model.fit(X.assign(d=np.where(X["d"], "treated", "untreated")), y)
 
 
-def test_wild_draws_of_a_weight_have_a_bounded_pull():
-    model, X, y = case(first_stage=GLMSandwich(transformer=SplineTransformer()))
-    with pytest.warns(TwoStageWarning):
-        model.set_params(n_draws=1000, random_state=0).fit(X, y)
-    assert abs(model.debiased_coef_ - model.coef_) < 0.5
+def test_many_covariates_do_not_widen_the_interval():
+    model, X, y, *_ = designs.weights_with_many_covariates(np.random.default_rng(0))
+    assert model.fit(X, y).debiased_coef_ == model.coef_
+    assert (
+        np.ptp(model.conf_int_) < 1.25 * 3.92 * model.set_params(cov_type="HC0").fit(X, y).stderr_
+    )

@@ -37,6 +37,27 @@ def weights(rng, n=1000, selection=0.5, estimand="ate", **settings):
     return Case(model, pd.DataFrame(x).add_prefix("x").assign(d=d), y, truth=truth)
 
 
+def weights_with_many_covariates(rng):
+    model, X, y, *_ = weights(rng, 500, 0.8)
+    return Case(model, X.join(pd.DataFrame(rng.normal(size=(500, 36))).add_prefix("spare")), y)
+
+
+def weights_for_treated_clusters(rng):
+    """Forty clusters of 5 to 60 rows."""
+    group, traits = np.repeat(np.arange(40), rng.integers(5, 60, 40)), rng.normal(size=(40, 2))
+    d = 1.0 * (rng.random(40) < special.expit(traits.sum(axis=1) / 2))[group]
+    x = np.c_[traits[group], rng.normal(size=len(group))]
+    y = d + x.sum(axis=1) + 0.7 * rng.normal(size=40)[group] + rng.normal(size=len(group))
+    model = SimulatedTwoStage(generated="d", clusters="group", plug_in=PropensityWeights())
+    return Case(model, pd.DataFrame(x).add_prefix("x").assign(d=d, group=group), y)
+
+
+def weights_with_a_skewed_outcome(rng):
+    model, X, *_ = weights(rng, 400, 0.3)
+    X["d"] *= rng.random(400) < 0.3
+    return Case(model, X, X["d"] + np.exp(X["x0"] / 4 + 1.5 * rng.normal(size=400)))
+
+
 def weighted_logit(rng, n=1000):
     """The marginal log odds ratio."""
     model, X, *_ = weights(rng, n, 0.8, second_stage=LOGIT)
@@ -109,8 +130,31 @@ def estimated_regressor(rng, reliability=0.7, n=500, second_stage=None, slope=1.
 def posterior_of_a_regressor(rng, **settings):
     _, X, y, *_ = estimated_regressor(rng)
     draws = X["d"].to_numpy() + X["stderr"].to_numpy() * rng.normal(size=(400, len(X)))
-    stage = Posterior(draws=draws, estimate=X["d"])
+    stage = Posterior(draws=draws, estimate=X["d"], reflect=False)
     return Case(SimulatedTwoStage(stage, controls="w", **settings), X, y)
+
+
+def shrunken_posterior(rng, n=300):
+    """Its mean needs no correction."""
+    x, noise, error = rng.normal(size=(3, n))
+    draws = 0.8 * (x + noise / 2) + 0.2**0.5 * rng.normal(size=(200, n))
+    X = pd.DataFrame({"d": draws.mean(axis=0), "w": rng.normal(size=n)})
+    return Case(SimulatedTwoStage(Posterior(draws=draws), controls="w"), X, x + error)
+
+
+def curve_in_an_estimate(rng):
+    model, X, *_ = estimated_regressor(rng, 0.8, 1000)
+    x = rng.normal(size=1000)
+    model.set_params(plug_in=Terms("d + I(d**2)"))
+    X = X.assign(d=x + X["stderr"] * rng.normal(size=1000))
+    return Case(model, X, x + x**2 + rng.normal(size=1000), "I(d ** 2)")
+
+
+def estimated_control_beside_an_instrument(rng, n=500):
+    z, x, v, e, noise = rng.normal(size=(5, n))
+    X = pd.DataFrame({"d": z + x / 2 + v, "a": x + 0.2 * noise, "stderr": 0.2, "z": z})
+    model = SimulatedTwoStage([None, Estimated("stderr")], generated=["d", "a"])
+    return Case(model, X, X["d"] + x + v + e, "a")
 
 
 def value_added(rng, clusters="teacher"):

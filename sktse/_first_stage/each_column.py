@@ -7,15 +7,18 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._checks import describe
+from .._checks import describe, listing
 from .._columns import Columns, Encoder, Table
 from .._dependence import Dependence, Term
-from .._numerics import Array, Stream, stream
+from .._numerics import Array, Matrix, Stream, stream
 from .._storage import record
+from .._warnings import FirstStageWarning, warn
 from .draws.parametric import InfluenceSampler
 from .draws.sampler import Draws, Linearised, RowErrors, Sampler
 from .first_stage import FirstStage
 from .stage_input import StageFit, StageInput
+
+_CRITICAL = 2.8
 
 
 @record("each column")
@@ -58,6 +61,8 @@ class EachColumn(FirstStage):
                 break
             keep[keep] = np.all(kept, axis=0)
 
+        _check_estimates(inputs.take(keep), fits)
+
         def own_pull(net: bool) -> Array:
             return np.hstack([f.own_pull(net) if f.own_pull else 0 * f.prediction for f in fits])
 
@@ -74,6 +79,7 @@ class EachColumn(FirstStage):
                 for r in range(max(len(fit.split_predictions) for fit in fits))
             ],
             dropped_columns=[name for fit in fits for name in fit.dropped_columns],
+            may_be_shrunk=any(fit.may_be_shrunk for fit in fits),
             calibration=min(fit.calibration for fit in fits),
         )
 
@@ -119,6 +125,38 @@ class EachColumn(FirstStage):
 
     def _needs_labels(self) -> bool:
         return any(stage._needs_labels() for stage in self.stages)
+
+
+def _check_estimates(inputs: StageInput, fits: list[StageFit]) -> None:
+    """An estimated column is no control of the other stages, which matters if it predicts them."""
+    prediction, widths = (
+        np.hstack([f.prediction for f in fits]),
+        [f.prediction.shape[1] for f in fits],
+    )
+    given = np.repeat([fit.sampler.row_errors() is not None for fit in fits], widths)
+    if given.all() or not given.any():
+        return
+    left, inputs = (
+        (inputs.generated - prediction)[inputs.first][:, ~given],
+        inputs.take(inputs.first),
+    )
+    centred, names = (
+        inputs.generated - inputs.generated.mean(axis=0),
+        np.array(inputs.generated_names),
+    )
+    for name, column in zip(names[given].tolist(), centred.T[given], strict=True):
+        term = Term(Matrix.of(left), inputs.weights * column)
+        moves = (term.residual @ left) ** 2 > _CRITICAL**2 * np.diag(
+            inputs.dependence.cross(term, term)
+        )
+        if moves.any():
+            warn(
+                f"{name!r} predicts {listing(names[~given][moves].tolist())}, whose first stage "
+                "does not see it. So it is not held fixed, and if y depends on that "
+                "column itself, both coefficients are biased. No correction for a noisy control "
+                f"is offered: list {name!r} in controls, if its noise is small.",
+                FirstStageWarning,
+            )
 
 
 def _listed(columns: Any) -> list[Any]:

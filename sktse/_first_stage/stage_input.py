@@ -104,3 +104,4 @@ class StageFit:
     dropped_columns: Sequence[str] = ()
     calibration: float = 1.0  # the smallest slope of the truth on a cross-fitted prediction
     learned: LearnedControls | None = None
+    may_be_shrunk: bool = False  # whether the prediction may be a posterior's mean, under a prior

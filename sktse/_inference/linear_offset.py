@@ -9,14 +9,12 @@ import numpy as np
 
 from .._dependence import RowWeights, Term
 from .._first_stage import Projection, pull_weights
-from .._numerics import Array, Matrix, Stream, draw_normal, stream
+from .._numerics import Array, Matrix
 from .._plug_ins import RowSlopes
 from .._second_stage import Problem
 from .._solvers import least_squares
-from .debiasing import monte_carlo_errors
-from .intervals.t_intervals import StudentEstimates
+from .sandwich import sandwich_solution
 from .stages import Solution, Stages
-from .trust import check_problem
 
 # Where the stages cancel, as in an intercept, this share of the second's noise stands for rounding.
 _ROUNDING = 1e-6
@@ -24,7 +22,7 @@ _ROUNDING = 1e-6
 
 def infer_with_offset(stages: Stages, problem: Problem) -> Solution:
     """Each row's prediction is taken without its own unit, which the first stage would fit."""
-    sample, data, settings = stages.sample, problem.data, stages.settings
+    sample, data = stages.sample, problem.data
     first, second, slopes = sample.first, sample.second, cast(RowSlopes, data.slopes).offset
     projection = cast(Projection, stages.first.projection)
     solver, own = projection.solver, least_squares(data.regressors.fixed, data.weights)
@@ -69,25 +67,9 @@ def infer_with_offset(stages: Stages, problem: Problem) -> Solution:
     spreads = [
         sample.dependence.joint([Term.of(rows)]) + floor for rows in (plain, plain + correction)
     ]
-    draws = [
-        draw_normal(spread, settings.n_draws, stream(settings.seed, Stream.DRAWS)).T
-        for spread in spreads
-    ]
-    plug_in = problem.to_user(problem.params)
-    debiased = plug_in.copy()
-    debiased[problem.reported] -= bias
-    estimates = StudentEstimates(
-        [problem.names[j] for j in problem.reported], has_intercept=problem.has_intercept,
-        n_rows=problem.n_rows, plug_in=plug_in[problem.reported],
-        debiased=debiased[problem.reported], errors=draws[0] + bias, debiased_errors=draws[1],
-        df=freedom.df, overlap=freedom.overlap, covariance=spreads[1],
-    )  # fmt: skip
-    check_problem(stages, problem)
-    return Solution(
-        estimates=estimates, findings=monte_carlo_errors(estimates, None), debias="root",
+    return sandwich_solution(
+        stages, problem, bias, spreads, freedom=freedom, debias="root",
         method="the sandwich of both stages, with each row left out of its own prediction",
-        plug_in=plug_in, debiased=debiased, reported=problem.reported, problem=problem,
-        shortfall=freedom.shortfall,
     )  # fmt: skip
 
 

@@ -26,7 +26,8 @@ from .simulation.exclusion import has_labelled_subsample
 from .simulation.labelled_route import debias_by_labels, warn_of_choice
 from .simulation.simulated_route import infer_by_simulation
 from .stages import Solution, Stages
-from .trust import BIAS_LEFT, SAFE_STRENGTH
+from .trust import BIAS_LEFT, SAFE_STRENGTH, check_shrinkage
+from .weighted import infer_with_weights
 
 DEBIAS_METHODS = ("auto", "mean", "median", "root", "labelled", "liml")
 
@@ -36,6 +37,8 @@ def infer(stages: Stages, debias: str) -> Solution:
         return with_doubt(debias_by_labels(stages)).without_shortfall(stages.settings.seed)
     solution = with_doubt(_by_route(stages, debias)).without_shortfall(stages.settings.seed)
     solution = replace(solution, by_instruments=stages.sample.by_instruments)
+    if debias == "auto" and stages.first.may_be_shrunk:
+        check_shrinkage(solution)
     if debias == "auto" and has_labelled_subsample(stages):
         warn_of_choice(stages, solution)
     solution = as_projection(stages, solution) if stages.first.learned else solution
@@ -100,8 +103,10 @@ def _without_inverting_iv(stages: Stages, debias: str) -> Solution:
         is_offset = not data.layout.varying and data.regressors.weights is None
         if is_offset and first.projection and data.slopes:
             return infer_with_offset(stages, problem)
-        if first.sampler.assumes_independence:
+        if first.sampler.assumes_independence and data.slopes:
             return infer_by_simulation(stages, problem, "root")
+    if debias == "auto" and stages.layout.is_weights and (lines := first.sampler.linearised()):
+        return infer_with_weights(stages, problem, lines)
     if debias == "root":
         raise ValueError(
             "debias='root' is for linear IV and the like: least squares as the second stage, on "

@@ -120,6 +120,23 @@ def check_independence(problem: Problem) -> None:
         )
 
 
+def check_shrinkage(solution: Solution) -> None:
+    """Noise flattens a slope, and a prior's shrinkage undoes that. Draws look alike in both."""
+    estimates = solution.estimates
+    due = solution.noise_share * np.abs(estimates.debiased)
+    moved = np.minimum(due, np.abs(estimates.debiased - estimates.plug_in))
+    if (moved > 2 * BIAS_LEFT * estimates.debiased_errors.std(axis=0))[
+        : estimates.n_coefficients
+    ].any():
+        warn(
+            f"The draws make {min(solution.noise_share, 1):.0%} of the first stage's variation "
+            "noise, and debiased_coef_ corrects for that. If a prior has shrunk the estimate, as "
+            "in a hierarchical model, that is wrong: use coef_ with conf_int(method='normal'). If "
+            f"it is unbiased, say so with debias={solution.debias!r}, or use Estimated.",
+            FirstStageWarning,
+        )
+
+
 def check_learner_noise(calibration: float) -> None:
     """Under a nonlinear second stage, the part of the true mean that a learner misses is a bias."""
     if 0 < calibration < _NOISY_CALIBRATION:

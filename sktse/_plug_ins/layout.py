@@ -45,6 +45,7 @@ class Layout:
     extra: list[int] = field(default_factory=list)
     is_residual: bool = False  # whether the columns are the observed ones, and their residuals
     is_offset: bool = False  # whether the predictions' sum is the offset, and nothing else moves
+    is_weights: bool = False  # whether they alone move
 
     @classmethod
     def of(cls, plug_in: PlugIn, exogenous: Encoder, sample: Sample) -> Self:
@@ -82,6 +83,7 @@ class Layout:
             fixed=[name for name in columns if name not in varying],
             is_prediction=same and len(returned) == len(names), extra=extra,
             is_residual=is_residual, is_offset=is_offset,
+            is_weights=not varying and np.shape(cast(Array, others[0])) != (1, 2),
         )  # fmt: skip
 
     @property

@@ -10,7 +10,7 @@ from .._checks import check_choice, describe, listing
 from .._columns import Encoder, Sample
 from .._first_stage import FirstStage, GLMSandwich, as_first_stage
 from .._numerics import Array
-from .._warnings import DataWarning, FirstStageWarning, warn
+from .._warnings import DataWarning, FirstStageWarning, SecondStageWarning, warn
 from .plug_in import PlugIn, Values
 
 _ESTIMANDS = {
@@ -20,6 +20,7 @@ _ESTIMANDS = {
 }
 _UNTREATED = re.compile(r"un|no|never|control|placebo", re.IGNORECASE)
 _TINY = 1e-12  # in place of a weight or a probability of zero
+_SKEWED = 0.4  # of the estimate
 _FEW_ROWS = 25  # with fewer to carry the estimate, coverage falls below about 93%
 
 
@@ -105,6 +106,7 @@ class PropensityWeights(PlugIn):
             [_overlap(weights[rows], p[rows]) for rows in groups.values()], list(groups)
         )
         self._check_weights(sample, np.clip(p, _TINY, 1 - _TINY))
+        _check_skewness(sample.y, weights, treated.astype(int))
         counts = (
             f"{row.effective_rows:,.0f} of {row.rows:,} {row.Index}"
             for row in self.overlap_.itertuples()
@@ -145,6 +147,20 @@ class PropensityWeights(PlugIn):
                 f"its interval may not cover. See plug_in_.overlap_, and {other}.",
                 FirstStageWarning,
             )
+
+
+def _check_skewness(y: Array, weights: Array, group: Array) -> None:
+    """The smaller group often lacks its tail, so the errors' shape is taken from both."""
+    shares = weights / np.bincount(group, weights)[group] * (2 * group - 1)
+    errors = y - np.bincount(group, np.abs(shares) * y)[group]
+    own, of_weights = (np.sum(v**3) / max(v @ v, _TINY**10) ** 1.5 for v in (errors, shares))
+    if len(np.unique(y)) > 2 and abs(own * of_weights) * np.sqrt(len(y)) > _SKEWED:
+        warn(
+            f"y is so skewed ({own * np.sqrt(len(y)):.1f}) that the rows which carry one group's "
+            "mean may lack its tail, and the interval may lie to one side. Model y in logs, or use "
+            "more rows.",
+            SecondStageWarning,
+        )
 
 
 def _carrying_rows(shares: Array, p: Array) -> float:

@@ -43,7 +43,7 @@ def fit_bayesian(
         errors = standard_normals(loadings.shape[1], settings.n_draws, rng)
     predictor = IndexPredictor(Matrix.of(loadings), offset=prediction[inputs.second])
     sampler = IndependentSampler(predictor, errors, inputs.dependence, is_paired=True)
-    return learners, StageFit(prediction, sampler)
+    return learners, StageFit(prediction, sampler, may_be_shrunk=True)
 
 
 def _check(estimator: Any, inputs: StageInput) -> None:

@@ -27,6 +27,9 @@ class Posterior(RegressorStage):
     independent**. That holds for separate samples, or when the generated column's noise does not
     reach y. Where shared rows contradict it, a `FirstStageWarning` says so.
 
+    The estimate is taken to be noisy and unbiased. One that a prior has shrunk needs no correction
+    for its noise, so unless `reflect` is False, a warning says when that correction matters.
+
     Give exactly one of `estimator`, `draws` and `covariance`.
 
     Parameters
@@ -111,7 +114,9 @@ class Posterior(RegressorStage):
         model = FunctionModel(function, encoder, len(inputs.generated_names), centre)
         predictor, paired = partial(model.at_draws, X[inputs.second]), self.covariance is not None
         sampler = IndependentSampler(predictor, draws.T, inputs.dependence, paired)
-        return _ValuesByRow() if by_row else model, StageFit(model.at_estimate(X), sampler)
+        shrunk = self.reflect is not False and not paired
+        fitted = StageFit(model.at_estimate(X), sampler, may_be_shrunk=shrunk)
+        return _ValuesByRow() if by_row else model, fitted
 
     def _draw(
         self, X: Array, names: list[str], inputs: StageInput, rng: np.random.Generator

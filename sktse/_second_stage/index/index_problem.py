@@ -4,7 +4,6 @@ import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import product
-from typing import cast
 
 import numpy as np
 
@@ -23,7 +22,6 @@ from .quadratic_score import quadratic_changes
 _MANY_CONTROLS = 10
 # A column with less than this share of its sum of squares left is rounding error.
 _NEGLIGIBLE = 1e-18
-_NO_GAIN = 0.05  # in leverage
 _OVERDISPERSED = 1.6
 _FEW_EVENTS = 3  # beyond one for each coefficient
 
@@ -198,19 +196,14 @@ class IndexProblem(Problem):
 
         def sums(values: list[Array], rows: slice, counts: Array | None) -> Array:
             columns, _, offset, factors = layout.plug(values, observed[rows])
-            if factors is not None and factors.shape[1] > 1:
-                factors = self._damped(factors, rows)
-            width = 1 if offset is None else values[0].shape[1]
-            index = columns[0] * params[0] if columns else np.zeros((len(values[0]), width))
+            index = columns[0] * params[0] if columns else np.zeros(values[0].shape)
             for column, slope in zip(columns[1:], params[1:], strict=False):
                 index += column * slope
             index += rest[rows, None] if offset is None else rest[rows, None] + offset
             scores = family.score(index, y[rows, None])
             for factor in (weights[rows, None] if weighted else None, counts, factors):
                 if factor is not None:
-                    scores = np.multiply(
-                        scores, factor, out=scores if scores.size >= factor.size else None
-                    )
+                    scores *= factor
             on_fixed = fixed.tdot(scores, rows)
             out = np.vstack([*(np.einsum("ij,ij->j", x, scores) for x in columns), on_fixed])
             out[: len(columns)] -= loadings.T @ on_fixed
@@ -219,14 +212,6 @@ class IndexProblem(Problem):
             return out
 
         return sums
-
-    def _damped(self, factors: Array, rows: slice) -> Array:
-        """A row that gains weight gains leverage too, so its pull on the estimate is bounded."""
-        centre = cast(Array, self.data.regressors.weights)[rows, None]
-        gain = self._working[0].leverage[rows, None] / centre
-        if factors.max() * gain.max() < _NO_GAIN:
-            return factors
-        return centre + (factors - centre) / (1 + gain * (factors - centre))
 
     def changes(self, params: Array, draws: Draws, settings: Settings) -> Array:
         suits = self.family.is_poisson and self.data.layout.is_prediction and self._m == 1
