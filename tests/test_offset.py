@@ -79,6 +79,12 @@ def test_a_learner_is_sound_only_beside_an_independent_regressor():
         model.fit(X.assign(x=X["x"] + X["z0"]), y)
 
 
+def test_a_residual_outcome_warns_of_a_correlated_regressor():
+    model, X, y, *_ = designs.residual_outcome(np.random.default_rng(0))
+    with pytest.warns(FirstStageWarning, match="'x' is correlated"):
+        model.fit(X.assign(x=X["x"] + X["z0"]), y)
+
+
 def test_another_columns_prediction_keeps_the_degrees_of_freedom():
     X, y = plain_data()
     model = plain(plug_in="offset", missing="by_stage")

@@ -74,6 +74,11 @@ def test_swept_effects_give_what_indicators_do(name, monkeypatch):
         assert swept.intercept_ == pytest.approx(dense.intercept_, abs=1e-8)
 
 
+def test_a_swept_singleton_keeps_its_effect(monkeypatch):
+    swept = both(monkeypatch, panel(), X, Y + 50 * (X["u"] == 99))[1]
+    assert swept.predict(X)[1] == pytest.approx(Y[1] + 50)
+
+
 def test_a_first_stage_still_names_every_level(monkeypatch):
     dense, swept = (fit.first_stage_ for fit in both(monkeypatch, *CASES["HC2"]))
     assert list(swept.coef_names_) == list(dense.coef_names_)

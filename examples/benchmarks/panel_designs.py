@@ -11,8 +11,8 @@ from sktse import SimulatedTwoStage
 def _case(rng, factors, z=0.0, error=0.0, **settings):
     """`z` and `error` are parts of the instrument and of y's error that rows share."""
     n = len(next(iter(factors.values())))
-    effects = sum(rng.normal(size=codes.max() + 1)[codes] for codes in factors.values())
-    effects *= "absorb" in settings
+    absorbed = [codes for name, codes in factors.items() if name in settings.get("absorb", ())]
+    effects = sum(rng.normal(size=codes.max() + 1)[codes] for codes in absorbed)
     (v, u), (own, w) = shocks(rng, n, 0.6), rng.normal(size=(2, n))
     z = z + own + 0.3 * effects
     d = 0.5 * z + 0.3 * w + 0.5 * effects + v
@@ -58,6 +58,14 @@ def common_shocks(rng, n_units=40, n_periods=60):
     parts = autoregressions(rng, 2, n_periods, 0.5)[:, period] * rng.normal(1, 0.5, n_units)[unit]
     settings = {"absorb": "unit", "clusters": "period", "cov_type": "HAC"}
     return _case(rng, {"unit": unit, "period": period}, *parts, **settings)
+
+
+def hidden_persistence(rng):
+    """Ten units. The common shocks are partly very persistent, and partly noise."""
+    unit, period = np.divmod(np.arange(600), 60)
+    parts = 0.8 * autoregressions(rng, 2, 60, 0.95) + 0.6 * rng.normal(size=(2, 60))
+    settings = {"absorb": "unit", "clusters": "period", "cov_type": "HAC"}
+    return _case(rng, {"unit": unit, "period": period}, *parts[:, period], **settings)
 
 
 def bail(rng, n=330_000):

@@ -90,19 +90,16 @@ class MultiWay(Dependence):
         return scale[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
     def freedom(self, estimates: RowWeights) -> Freedom:
-        """Satterthwaite's count over the ways. No variance may be less than one way's alone."""
+        """The fewest of any way. No variance may be less than one way's alone."""
         solver = estimates.solver
         rows = Term(
             Matrix.of(solver.matrix.dot(estimates.readout.T)), solver.weights * estimates.residuals
         )
         each = np.array([np.diag(part.joint([rows])) for _, part in self._parts])
-        found, each = [sign for sign, _ in self._parts] @ each, each[: len(self.ways)]
-        wanted, dfs = (
-            np.maximum(found, each.max(axis=0)),
-            np.array([way.freedom(estimates).df for way in self.ways]),
-        )
-        df = wanted**2 / np.maximum((each**2 / dfs).sum(axis=0), 1e-300)
-        return Freedom.of(np.maximum(df, dfs.min(axis=0)))._replace(shortfall=wanted - found)
+        found = [sign for sign, _ in self._parts] @ each
+        shortfall = np.maximum(each[: len(self.ways)].max(axis=0) - found, 0)
+        df = np.min([way.freedom(estimates).df for way in self.ways], axis=0)
+        return Freedom.of(df)._replace(shortfall=shortfall)
 
     def null_share(self, instruments: Callable[[], Array]) -> float:
         return 0.0

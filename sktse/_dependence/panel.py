@@ -35,6 +35,9 @@ class Panel(Clusters):
         own = super().freedom(estimates).df
         return Freedom.of(np.minimum(own, self.series.df(self.n_clusters)))
 
+    def null_share(self, instruments: Callable[[], Array]) -> float:
+        return self.series.null_share(instruments)
+
     def check_persistence(self, scores: Callable[[], tuple[Array, Array]]) -> None:
         weights, errors = scores()
         sums = group_indicator(self.codes, self.n_clusters, errors) @ weights

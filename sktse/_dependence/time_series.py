@@ -72,7 +72,7 @@ class TimeSeries(Dependence):
         if missed > _MAX_MISSED:
             warn(
                 f"The series are so persistent (the scores' autocorrelation is {rho:.2f}) that "
-                f"their {n:,} rows show only about {1 - missed:.0%} of an estimate's variance, so "
+                f"their {n:,} dates show only about {1 - missed:.0%} of an estimate's variance, so "
                 "the interval may not cover. Take differences or remove trends, if the model "
                 "allows that; or use a longer sample.",
                 FewClustersWarning,

@@ -22,6 +22,7 @@ class Stages:
     layout: Layout
     second: SecondStage
     settings: Settings
+    exact: Sample | None = None  # the rows left out because the first stage fits them exactly
 
     def solve(self, prediction: Array | None = None, rows: Array | None = None) -> Problem:
         """Fit the second stage: by default at the first stage's predictions, on all its rows."""

@@ -67,6 +67,9 @@ class Model:
         if first.learned:
             exogenous = exogenous.with_learned(sample.table, first.learned.values)
             layout = replace(layout, exogenous=exogenous)
+        exact = (
+            None if first.keep is None else sample.take(~first.keep & sample.first & sample.second)
+        )
         sample = sample if first.keep is None else sample.take(first.keep)
         if sample.by_instruments and self.first_stage._needs_labels():
             _check_reproduced(self.first_stage, sample, first)
@@ -76,7 +79,12 @@ class Model:
             is_iv = bool(family and family.is_linear and (sample.first & sample.second).all())
             check_controls(sample, first.prediction, settings.seed, is_iv)
         return Stages(
-            sample=sample, first=first, layout=layout, second=self.second_stage, settings=settings
+            sample=sample,
+            first=first,
+            layout=layout,
+            second=self.second_stage,
+            settings=settings,
+            exact=exact,
         )
 
 

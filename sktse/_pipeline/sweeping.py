@@ -1,6 +1,7 @@
 """Which effects are swept out of a fit, and their values afterwards, for `predict`."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from .._checks import MAX_COLUMNS
 from .._columns import Sample, has_many_levels
 from .._first_stage import FirstStage
 from .._inference import Solution, Stages
-from .._numerics import Matrix
+from .._numerics import Array, Effects, Matrix
 from .._plug_ins import Layout
 from .._solvers import least_squares
 from .predictor import Predictor
@@ -34,7 +35,8 @@ def choose_swept(
             swept += [j for j in roles.instruments if j in labels]
     elif not layout.sign or (roles.estimates and not is_exact):
         return ()
-    if not has_many_levels(table, swept):
+    # Under multi-way clusters, indicators would give the draws' covariance negative directions.
+    if not (has_many_levels(table, swept) or roles.clusters[1:]):
         return ()
     levels, others = (
         sum(len(table.levels(j)) for j in columns) for columns in (swept, set(labels) - set(swept))
@@ -47,27 +49,39 @@ def choose_swept(
 
 def with_effects(predictor: Predictor, stages: Stages, solution: Solution) -> Predictor:
     """Each level's effect is what the coefficients leave of its rows' fit."""
-    rows, first, layout = stages.sample.second, stages.first, predictor.layout
-    sample, prediction = (
-        stages.sample.take(rows),
-        first.learned.plain if first.learned else first.prediction,
-    )
-    table, target, weights = sample.table, sample.y, sample.weights
-    if (
-        (problem := solution.problem)
-        and (swept := problem.swept_effects())
-        and not problem.is_linear
-    ):
-        target, weights = problem.fitted_index(), swept.weights
+    rows, first, problem = stages.sample.second, stages.first, solution.problem
+    sample = stages.sample.take(rows)
+    prediction = (first.learned.plain if first.learned else first.prediction)[rows]
+    target, weights, exact = sample.y, sample.weights, stages.exact
+    if problem and (swept := problem.swept_effects()) and not problem.is_linear:
+        target, weights, exact = problem.fitted_index(), swept.weights, None
+    effects, left = _left_over(predictor, sample, prediction, target)
+    if exact is not None and len(exact.y):  # a singleton still has an effect
+        more, rest = _left_over(predictor, exact, exact.generated, exact.y)
+        effects = Effects(
+            list(map(np.concatenate, zip(effects.codes, more.codes, strict=True))), effects.sizes
+        )
+        left, weights = np.vstack([left, rest]), np.r_[weights, exact.weights]
+    solver = least_squares(Matrix.of(left[:, :0]).with_effects(effects), weights)
+    plug_in, debiased = np.r_[
+        solver.on_design(left), np.c_[predictor.plug_in, predictor.debiased]
+    ].T
+    return replace(predictor, plug_in=plug_in, debiased=debiased)
+
+
+def _left_over(
+    predictor: Predictor, sample: Sample, prediction: Array, target: Array
+) -> tuple[Effects, Array]:
+    """Of the target, by the plug-in estimate and by the debiased one."""
+    table, layout = sample.table, predictor.layout
     varying, fixed, offset, _ = layout.regressors(
-        table, prediction[rows], layout.observed(table, sample.generated)
+        table, prediction, layout.observed(table, sample.generated)
     )
-    params = np.column_stack([predictor.plug_in, predictor.debiased])
-    left = (target - (0 if offset is None else offset))[:, None] - Matrix.of(varying, fixed).dot(
-        params
+    params = np.c_[predictor.plug_in, predictor.debiased]
+    left = (target if offset is None else target - offset)[:, None] - fixed.dot(
+        params[len(layout.varying) :]
     )
+    left -= Matrix.of(varying).dot(params[: len(layout.varying)])
     if predictor.terms is not None:
         left[:, 0] -= predictor.curve(table)
-    effects = least_squares(fixed.select(np.zeros(fixed.shape[1], dtype=bool)), weights)
-    plug_in, debiased = np.concatenate([effects.on_design(left), params]).T
-    return replace(predictor, plug_in=plug_in, debiased=debiased)
+    return cast(Effects, fixed.effects), left

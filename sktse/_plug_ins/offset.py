@@ -60,6 +60,20 @@ class Offset(PlugIn):
                 "transformer.",
                 FirstStageWarning,
             )
+        is_residual = (sample.first == sample.second).all() and np.array_equal(
+            sample.generated[:, 0], sample.y
+        )
+        if (
+            is_residual
+            and not first_stage._is_learner()
+            and (names := _predictable(sample, prediction[:, :0]))
+        ):
+            warn(
+                f"{listing(names)} is correlated with the first stage's columns, which take part of "
+                "its effect. So its slope on the residual is flatter than its slope in one "
+                "regression on them all. For that slope, list those columns as controls.",
+                FirstStageWarning,
+            )
         return {}
 
 
@@ -73,7 +87,7 @@ def _predictable(sample: Sample, prediction: Array) -> list[str]:
     square = (prediction - prediction.mean(axis=0)) ** 2
     net = least_squares(known.transform(table), weights).residuals
     inputs = net(Matrix.of(prediction, square, *table.numbers(numeric)).toarray())
-    critical, found = -special.ndtri(_TEST_LEVEL / 2 / inputs.shape[1] / max(len(own.names), 1)), []
+    critical, found = -special.ndtri(_TEST_LEVEL / 2 / max(inputs.shape[1] * len(own.names), 1)), []
     for name, column in zip(own.names, net(own.dense(table)).T, strict=True):
         term = Term(Matrix.of(inputs), weights * column)
         variance = np.diag(sample.dependence.cross(term, term))

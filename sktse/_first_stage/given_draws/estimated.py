@@ -28,7 +28,8 @@ class Estimated(FirstStage):
 
     The generated columns hold the estimates, and `stderr` their standard errors. Their noise
     flattens a slope, and that is undone. Least squares gets the root of its corrected score, which
-    leaves no bias. There are no instruments, so columns with no role are controls.
+    leaves no bias. A GLM or a curve gets one correction step, and a warning if that is too little.
+    There are no instruments, so columns with no role are controls.
 
     The estimates must be unbiased, not shrunk, and their errors independent of y's and of each
     other's. Where rows share one estimate, as a teacher's pupils do, pass `clusters`: within a
@@ -59,10 +60,7 @@ class Estimated(FirstStage):
         if (instruments := requested["instruments"]) is not None and np.size(
             cast(Any, instruments)
         ):
-            raise ValueError(
-                "Estimated takes no instruments. List those columns as controls, or give "
-                "first_stage a list, with a stage for each generated column."
-            )
+            raise ValueError("Estimated takes no instruments. List those columns as controls.")
         own = {"estimates": requested["generated"], "stderr": self.stderr}
         return {**requested, **own, "instruments": []}
 
