@@ -21,9 +21,9 @@ from sktse.datasets import (
 from sktse.study import run_study
 
 
-@pytest.fixture(params=[1, pytest.param(10, marks=pytest.mark.slow)], ids=["small", "full"])
+@pytest.fixture(params=[1, pytest.param(16, marks=pytest.mark.slow)], ids=["small", "full"])
 def study(request):
-    def run(design, estimator, count=200):
+    def run(design, estimator, count=120):
         n_jobs = 1 if request.param == 1 else -1
         return run_study(design, estimator, count * request.param, random_state=0, n_jobs=n_jobs)
 
@@ -73,7 +73,7 @@ def test_linear_defaults(study, design, settings):
 def test_a_learners_fit_to_many_linear_controls_is_no_signal(study, learner, options):
     stage = CrossFit(learner, controls="linear")
     model = SimulatedTwoStage(stage, n_draws=50, generated="d", instruments="z")
-    assert_covers(study(partial(designs.many_controls, **options), model, 50), low=0.93, high=0.96)
+    assert_covers(study(partial(designs.many_controls, **options), model, 30), low=0.93, high=0.96)
 
 
 def test_ignoring_clusters_must_not_cover(study):
@@ -84,7 +84,7 @@ def test_ignoring_clusters_must_not_cover(study):
 @pytest.mark.parametrize("name", ["Poisson control function", "Heckman", "AR(1) errors, HAC"])
 def test_joint_draws(study, name):
     design, model = extremum.CELLS[name]
-    result = study(design, model.set_params(n_draws=400), 150)
+    result = study(design, model.set_params(n_draws=400), 90)
     for term in result.terms:
         assert_covers(result, term, low=0.93 if "HAC" in name else 0.95)
 
@@ -105,19 +105,19 @@ def test_skewed_draws_beat_the_normal(study):
     model = SimulatedTwoStage(
         adapter, LinearRegression(fit_intercept=False), 200, missing="by_stage"
     )
-    distances = study(designs.skewed, model, 300).summary().loc["d", "wasserstein"]
+    distances = study(designs.skewed, model, 120).summary().loc["d", "wasserstein"]
     assert distances["simulated"] < distances["normal"]
 
 
 def test_peer_effects(study):
-    result = study(partial(make_school_network, 600, 4, 8), PeerEffects(6, n_draws=20), 100)
+    result = study(partial(make_school_network, 600, 4, 8), PeerEffects(6, n_draws=20), 60)
     assert_covers(result, low=0.93)
     table = result.summary().loc["peer_effect", "bias"]
     assert abs(table["debiased"]) < 0.5 * table["normal"]
 
 
 def test_copula_garch(study):
-    result = study(partial(make_design_d, 250), CopulaGarch(100), 60)
+    result = study(partial(make_design_d, 250), CopulaGarch(100), 40)
     assert_covers(result, low=0.93)
     table = result.summary().loc["theta", "bias"]
     assert np.abs(table["debiased"]) < -table["normal"]

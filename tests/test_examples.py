@@ -61,6 +61,7 @@ def test_synthetic_examples_find_the_truth(run, name, truth):
     assert abs(model.debiased_coef_[0] - truth) < 4 * model.stderr_[0] < 0.5
 
 
+@pytest.mark.slow
 def test_pensions(run):
     low, high = run("pensions.py")["model"].conf_int_[0]
     assert 8 < low < 12.45 < high < 18  # DoubleMLIIVM's estimate

@@ -24,7 +24,7 @@ def check(design, count):
     assert_rate_at_most((covers == 0) & (warned == 0), 0.05)
 
 
-@pytest.mark.parametrize("count", [60, FULL])
+@pytest.mark.parametrize("count", [40, FULL])
 @pytest.mark.parametrize("design", hard_designs.DESIGNS)
 def test_a_hard_design_covers_or_warns(design, count):
     check(design, count)

@@ -69,8 +69,8 @@ class Offset(PlugIn):
             and (names := _predictable(sample, prediction[:, :0]))
         ):
             warn(
-                f"{listing(names)} is correlated with the first stage's columns, which take part of "
-                "its effect. So its slope on the residual is flatter than its slope in one "
+                f"{listing(names)} is correlated with the first stage's columns, which take part "
+                "of its effect. So its slope on the residual is flatter than its slope in one "
                 "regression on them all. For that slope, list those columns as controls.",
                 FirstStageWarning,
             )

@@ -3,29 +3,29 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
 
 from .._numerics import Array
 
 Function = Callable[[Array], Array]
 SMALL = 0.5  # below this, every function that is applied to leverage is smooth
-_MAX_STEPS = 40
+_MAX_STEPS, _MAX_TERMS = 40, 18
+_GRID = np.linspace(0, 1, 33)
 
 
 def by_polynomial(
     function: Function, product: Function, column: Array, bound: float, *, tolerance: float
 ) -> Array:
     """For eigenvalues up to `bound`. A degree costs a product, so it takes the least."""
-    span = [0, max(bound, 1e-12)]
-    grid = np.linspace(0, span[1], 33)
-    wanted = function(grid)
-    for degree in range(_MAX_STEPS):
-        fit = Chebyshev.interpolate(function, degree, span)
-        if np.abs(fit(grid) - wanted).max() <= tolerance * np.abs(wanted).max():
+    bound = max(bound, 1e-12)
+    wanted = function(bound * _GRID)
+    for count in range(1, _MAX_TERMS):
+        nodes = (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2  # Chebyshev's
+        fit = np.linalg.solve(np.vander(nodes), function(bound * nodes))
+        if np.abs(np.polyval(fit, _GRID) - wanted).max() <= tolerance * np.abs(wanted).max():
             break
-    *lower, highest = fit.convert(kind=Polynomial).coef
+    highest, *lower = fit / bound ** np.arange(count)[::-1]
     out = highest * column
-    for coefficient in reversed(lower):
+    for coefficient in lower:
         out = product(out) + coefficient * column
     return out
 
