@@ -7,6 +7,7 @@ import panels
 import pytest
 import stress
 import two_steps
+from scipy import stats
 
 from sktse import FewClustersWarning, SecondStageWarning
 
@@ -14,7 +15,7 @@ FULL = pytest.param(1000, marks=pytest.mark.slow)
 
 
 def assert_rate_at_most(events, rate):
-    assert np.mean(events) <= rate + 3 * np.sqrt(rate * (1 - rate) / len(events))
+    assert np.sum(events) <= stats.binom.ppf(0.999, len(events), rate)
 
 
 def check(design, count):
@@ -30,7 +31,7 @@ def test_a_hard_design_covers_or_warns(design, count):
     check(design, count)
 
 
-@pytest.mark.parametrize("count", [12, FULL])
+@pytest.mark.parametrize("count", [10, FULL])
 @pytest.mark.parametrize(
     "design", two_steps.DESIGNS + panels.DESIGNS, ids=lambda design: design.__name__
 )

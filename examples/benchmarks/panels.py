@@ -27,7 +27,7 @@ DESIGNS = [
     Named("Few movers, no clusters", FEW_MOVERS, clusters=None),
     Named("Driscoll-Kraay, 60 periods", designs.common_shocks),
     Named("Driscoll-Kraay, hidden persistence", designs.hidden_persistence),
-    Named("Poisson control function, 200 units", designs.poisson_panel, n_units=200),
+    Named("Poisson control function, 200 units", designs.poisson_panel, 500, n_units=200),
 ]
 PANEL, JOBS = "y ~ w | unit + year | d ~ z", "y ~ w | worker + firm | d ~ z"
 WORK = {

@@ -18,8 +18,8 @@ from sktse import GLMSandwich
 class Named:
     """A design with some settings. Its name seeds its samples."""
 
-    def __init__(self, name, design, **settings):
-        self.__name__, self.design = name, partial(design, **settings)
+    def __init__(self, name, design, count=1000, **settings):
+        self.__name__, self.design, self.count = name, partial(design, **settings), count
 
     def __call__(self, rng):
         return self.design(rng)
@@ -49,12 +49,12 @@ DESIGNS = [
         Named(f"Reliability {share}", designs.estimated_regressor, reliability=share)
         for share in (0.5, 0.7, 0.9)
     ),
-    Named("Reliability 0.7, by Posterior", designs.posterior_of_a_regressor),
-    Named("Reliability 0.7, logit", designs.estimated_regressor, second_stage=designs.LOGIT),
-    Named("A curve in an estimate", designs.curve_in_an_estimate),
-    Named("A shrunken posterior", designs.shrunken_posterior),
-    Named("An estimated control in IV", designs.estimated_control_beside_an_instrument),
-    Named("Value added", designs.value_added),
+    Named("Reliability 0.7, by Posterior", designs.posterior_of_a_regressor, 500),
+    Named("Reliability 0.7, logit", designs.estimated_regressor, 200, second_stage=designs.LOGIT),
+    Named("A curve in an estimate", designs.curve_in_an_estimate, 100),
+    Named("A shrunken posterior", designs.shrunken_posterior, 100),
+    Named("An estimated control in IV", designs.estimated_control_beside_an_instrument, 100),
+    Named("Value added", designs.value_added, 500),
     Named("A stage for each column", designs.a_stage_for_each),
     Named("A parameter", designs.estimated_parameter),
 ]
@@ -63,10 +63,11 @@ DESIGNS = [
 def coverage(run, designs=DESIGNS):
     for design in designs:
         replicate = partial(stress.replicate, design, compare=False)
-        results = cached(run, design.__name__, replicate, 1000)
+        results = cached(run, design.__name__, replicate, design.count)
         (covers, widths), (errors, warned) = results[:, 0].T, results[:, -1].T
         yield {
             "Design": design.__name__,
+            "Replications": len(covers),
             "Median error": f"{np.nanmedian(errors):+.3f}",
             "Coverage": f"{covers.mean():.3f}",
             "Median width": f"{np.nanmedian(widths):.3f}",

@@ -74,7 +74,7 @@ class _Reader:
         )
         y, weights = table.values(width), read_weights(table.select([width + 1]), every)
         if not self.clusters:
-            return Rows(table, y, weights, None, None)
+            return Rows(table, y, weights, clusters=None, keys=None)
         keys = self.keys(table)
         return Rows(table, y, weights, pd.factorize(keys)[0], keys=keys)
 

@@ -105,8 +105,7 @@ class PropensityWeights(PlugIn):
         self.overlap_ = pd.DataFrame(
             [_overlap(weights[rows], p[rows]) for rows in groups.values()], list(groups)
         )
-        self._check_weights(sample, np.clip(p, _TINY, 1 - _TINY))
-        _check_skewness(sample.y, weights, treated.astype(int))
+        self._check_weights(sample, np.clip(p, _TINY, 1 - _TINY), weights)
         counts = (
             f"{row.effective_rows:,.0f} of {row.rows:,} {row.Index}"
             for row in self.overlap_.itertuples()
@@ -128,7 +127,7 @@ class PropensityWeights(PlugIn):
             )
         return lines
 
-    def _check_weights(self, sample: Sample, p: Array) -> None:
+    def _check_weights(self, sample: Sample, p: Array, weights: Array) -> None:
         """A sample that lacks its heaviest rows looks fine, so judge the weights it might have."""
         share = {"ate": 1, "att": p, "overlap": p * (1 - p)}[self.estimand]
         count, even = (
@@ -147,6 +146,8 @@ class PropensityWeights(PlugIn):
                 f"its interval may not cover. See plug_in_.overlap_, and {other}.",
                 FirstStageWarning,
             )
+        else:
+            _check_skewness(sample.y, weights, sample.generated[:, 0].astype(int))
 
 
 def _check_skewness(y: Array, weights: Array, group: Array) -> None:
