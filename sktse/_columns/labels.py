@@ -76,6 +76,8 @@ class Labels:
 
     def report(self, name: str, written: Array) -> None:
         """Warn of what was merged, and of what perhaps should be, among these `written` codes."""
+        if self.levels is self.spellings and self.spellings.inferred_type != "floating":
+            return None
         used = np.flatnonzero(np.bincount(written[written >= 0], minlength=len(self.spellings)))
         used = used[self.level_of[used] >= 0]
         if self.levels is self.spellings:

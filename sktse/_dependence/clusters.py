@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from .._checks import listing
-from .._numerics import Array, group_indicator, half_normals, whitener
+from .._numerics import Array, Matrix, group_indicator, half_normals, whitener
 from .._solvers import LEVERAGE_ONE, Solver
 from .._warnings import FewClustersWarning, FirstStageWarning, warn
 from .dependence import MAX_LEVERAGE, Dependence
@@ -79,9 +79,10 @@ class Clusters(Dependence):
             estimates = replace(estimates, sample_weights=np.ones(len(self.codes)))
         squares, sums = np.zeros((2, self.n_clusters, len(estimates.readout)))
         for rows, block in estimates.blocks(at_least=self.n_clusters * 4):
-            total = group_indicator(self.codes[rows], self.n_clusters, np.ones(len(block)))
-            sums += total @ block
-            squares += total @ block**2
+            sums += Matrix.of(block).group_sums(self.codes[rows], self.n_clusters)
+            squares += Matrix.of(np.square(block, out=block)).group_sums(
+                self.codes[rows], self.n_clusters
+            )
         shared = self.correlation(
             self.correlation_sums(estimates.errors / np.sqrt(estimates.variances))
         )
@@ -109,7 +110,7 @@ class Clusters(Dependence):
 
     def check_signal(self, solver: Solver, n_controls: int, fitted: Array) -> None:
         """An instrument that lives in one cluster fits its shock, and no residual shows that."""
-        if n_controls == solver.rank:
+        if n_controls == solver.rank or not solver.may_isolate(self.codes):
             return
         sums = solver.sums(fitted)
         params = solver.solve(sums)

@@ -257,10 +257,12 @@ class Matrix:
         found, first = np.unique(owner[live][alone], return_index=True)
         return found, self.sparse_at[columns[alone][first]]
 
-    def group_sums(self, codes: Array, n_groups: int, weights: Array) -> Array:
+    def group_sums(self, codes: Array, n_groups: int, weights: Array | None = None) -> Array:
         if self._sparse is not None or self.shape[1] > _NARROW:
+            weights = np.ones(len(codes)) if weights is None else weights
             return self.left_product(group_indicator(codes, n_groups, weights))
-        sums = [np.bincount(codes, x * weights, n_groups) for block in self._dense for x in block.T]
+        columns = (x if weights is None else x * weights for block in self._dense for x in block.T)
+        sums = [np.bincount(codes, column, n_groups) for column in columns]
         return np.reshape(sums, (-1, n_groups)).T
 
     def left_product(self, left: Any) -> Array:

@@ -20,7 +20,7 @@ from .sweeper import Sweeper
 _OF_SPREAD, _OF_LENGTH = 1e-7, 1e-12
 _NO_RESIDUAL = 1e-8  # of the usual one
 # Of a correction for leverage. Past a few rows, each degree of a polynomial is worth saving.
-_FEW_ROWS, _CLOSE, _NEAR_ENOUGH = 20_000, 1e-11, 1e-4
+_FEW_ROWS, _CLOSE, _NEAR_ENOUGH = 20_000, 1e-11, 3e-4
 
 
 class Absorbing(Solver):
@@ -55,7 +55,7 @@ class Absorbing(Solver):
             thin.eliminate_zeros()
         self._is_sparse = design.is_sparse
         self._whole = DenseFactor(Matrix([net], thin, design.is_sparse, len(net)), weights)
-        self._bounds: dict[int, float] = {}  # on the eigenvalues of each clustering's blocks
+        self._bounds: dict[int, float] = {}
         self._use(self._whole)
 
     def _use(self, inner: DenseFactor) -> None:
@@ -117,13 +117,23 @@ class Absorbing(Solver):
         return max([sweeper.others_leverage[1] if "others_leverage" in known else 0.0, *spreads])
 
     def exact_rows(self, residuals: Array) -> Array:
-        if self._sweeper.has_exact_leverage:
+        if self._sweeper.has_exact_leverage and len(residuals) <= _FEW_ROWS:
             return super().exact_rows(residuals)
         sizes, root = np.abs(residuals[:, 0]), np.sqrt(self.weights)[:, None]
         if not (suspects := sizes <= _NO_RESIDUAL * sizes.mean()).any():
             return suspects
         trials = np.random.default_rng(0).standard_normal((len(root), 1)) / root
         return suspects & (np.abs(self.residuals(trials) * root)[:, 0] < 100 * _NO_RESIDUAL)
+
+    def may_isolate(self, clusters: Array) -> bool:
+        return self._bound(ClusterBlocks.of(self._sweeper, clusters)) >= SMALL
+
+    def _bound(self, blocks: ClusterBlocks) -> float:
+        """On the eigenvalues of what is left to products. It holds for fewer columns too."""
+        if id(blocks) not in self._bounds:
+            traces = np.bincount(blocks.clusters, self._whole.leverage)
+            self._bounds[id(blocks)] = blocks.bound + traces.max()
+        return self._bounds[id(blocks)]
 
     def apply_to_clusters(
         self, clusters: Array, function: Callable[[Array], Array], values: Array
@@ -134,14 +144,11 @@ class Absorbing(Solver):
             self.weights,
             self.matrix,
         )
-        if (bound := self._bounds.get(id(blocks))) is None:  # it holds for fewer columns too
-            bound = self._bounds[id(blocks)] = (
-                blocks.bound + np.bincount(clusters, self._whole.leverage).max()
-            )
+        bound = self._bound(blocks)
         tolerance = _CLOSE if len(weights) <= _FEW_ROWS else _NEAR_ENOUGH
 
         def product(column: Array) -> Array:
-            sums = matrix.group_sums(clusters, blocks.count, weights * column)
+            sums = matrix.group_sums(clusters, blocks.count, self._sweeper.weigh(column))
             out = matrix.row_dots(self.solve(sums.T).T, clusters)
             if blocks.is_exact:
                 out += blocks.product(column)

@@ -12,6 +12,9 @@ from .._numerics import Array
 from .solver import LEVERAGE_ONE
 from .sweeper import MAX_DENSE_VALUES, Sweeper
 
+# A bound from the clusters' shares of so few levels is cheap, and one so low needs no other.
+_FEW_OTHERS, _TIGHT = 300, 0.1
+
 
 class ClusterBlocks:
     """A cell is a cluster's rows in one level of the main factor, and has its share of the level.
@@ -61,14 +64,23 @@ class ClusterBlocks:
         """On the eigenvalues of `product`."""
         if not self.is_exact:
             return 0.0
-        traces = np.bincount(self.clusters, self.sweeper.others_leverage[0])
+        sweeper = self.sweeper
+        if len(sweeper.others) == 1 and sweeper.n_others <= _FEW_OTHERS and self.is_whole.all():
+            totals = np.bincount(self._places[0], sweeper.weights, self.count * sweeper.n_others)
+            if (bound := sweeper.others_bound(totals.reshape(self.count, -1))) < _TIGHT:
+                return bound
+        traces = np.bincount(self.clusters, sweeper.others_leverage[0])
         return float(traces.max() + self.shares[~self.is_whole].max(initial=0))
 
-    def split(self, function: Callable[[Array], Array], column: Array) -> tuple[Array, Array]:
+    def split(
+        self, function: Callable[[Array], Array], column: Array
+    ) -> tuple[Array | float, Array]:
         """The part of f(H) v that is known, and the part of v that `product` is to act on."""
         at_zero, at_spread = function(np.array([0, self.spread]))
-        means = np.bincount(self.cells, column * self.sweeper.weights, len(self._inverse))
+        means = np.bincount(self.cells, self.sweeper.weigh(column), len(self._inverse))
         means *= self._inverse
+        if self.is_whole.all() and np.abs(means).max() <= 1e-12 * np.abs(column[:1000]).max():
+            return (at_spread - at_zero) * column if self.spread else 0.0, column  # as in residuals
         if self.is_exact:
             known = function(np.ones(1)) * self.is_whole
         else:
@@ -82,7 +94,7 @@ class ClusterBlocks:
 
     def product(self, column: Array) -> Array | float:
         """For a column whose whole cells have mean zero, if the blocks are exact."""
-        sweeper, weighted = self.sweeper, column * self.sweeper.weights
+        sweeper, weighted = self.sweeper, self.sweeper.weigh(column)
         sums = (
             None if self.is_whole.all() else np.bincount(self.cells, weighted, len(self._inverse))
         )

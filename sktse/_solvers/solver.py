@@ -89,6 +89,10 @@ class Solver:
         """Those of leverage one. Any outcomes' `residuals` may save looking."""
         return self.leverage > LEVERAGE_ONE
 
+    def may_isolate(self, clusters: Array) -> bool:
+        """False if `matrix` surely fits no combination of one cluster's rows exactly."""
+        return True
+
     def apply_to_clusters(
         self, clusters: Array, function: Callable[[Array], Array], values: Array
     ) -> Array:

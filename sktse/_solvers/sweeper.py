@@ -23,6 +23,7 @@ _PROJECTIONS = 40
 class Sweeper:
     def __init__(self, effects: Effects, weights: Array) -> None:
         self.sizes, self.weights = effects.sizes, weights
+        self._is_weighted = not (weights == 1).all()
         self._place = place = int(np.argmax(effects.sizes))
         self.main, count = effects.codes[place], effects.sizes[place]
         totals = np.bincount(self.main, weights, count)
@@ -73,7 +74,8 @@ class Sweeper:
         if self.is_factorised:
             schur = square - links.T @ self.means
             schur = schur.toarray() if sparse.issparse(schur) else schur
-            root, kept = whitener(schur * np.outer(free, free))
+            self._schur = schur * np.outer(free, free)
+            root, kept = whitener(self._schur)
             self.others_inverse = root.T @ root
             self.rank += int(kept.sum())
             return
@@ -85,6 +87,15 @@ class Sweeper:
             wrap = linalg.aslinearoperator
             self._schur = wrap(square) - wrap(links.T) @ wrap(self.means)
 
+    def weigh(self, column: Array) -> Array:
+        return column * self.weights if self._is_weighted else column
+
+    def others_bound(self, totals: Array) -> float:
+        """On the eigenvalues of a second factor's blocks, from each cluster's weight by level."""
+        scale = np.sqrt(np.divide(1, self._own, out=0 * self._own, where=self._own > 0))
+        values = np.linalg.eigvalsh(self._schur * scale * scale[:, None])
+        return float((totals * scale**2).max() / values[values > 1e-9].min(initial=1))
+
     def sums_by_other(self, values: Array) -> Array:
         out = np.zeros(self.n_others)
         for codes in self.others:
@@ -93,7 +104,7 @@ class Sweeper:
 
     def _solve(self, column: Array, tolerance: float = _TOLERANCE) -> tuple[Array, Array]:
         """The main factor's coefficients, and the others'."""
-        weighted = column * self.weights
+        weighted = self.weigh(column)
         main = np.bincount(self.main, weighted, len(self.inverse))
         sums, size = self.sums_by_other(weighted), float(np.sqrt(weighted @ column))
         return self._from_sums(main, sums, size, tolerance)

@@ -52,7 +52,9 @@ def fit_projection(
     n_controls = int(solver.kept[: len(design.controls.names)].sum())
     dependence = inputs.dependence.take(labelled)
     if inputs.by_instruments:
-        dependence.check_signal(solver, n_controls, prediction[labelled])
+        dependence.check_signal(
+            solver, n_controls, prediction if labelled.all() else prediction[labelled]
+        )
     adjusted = dependence.adjust(residuals, solver)
 
     scores = [
