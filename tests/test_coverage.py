@@ -63,7 +63,7 @@ def test_the_root_covers_where_the_papers_setting_must_not(study):
     ],
 )
 def test_linear_defaults(study, design, settings):
-    assert_covers(study(design, SimulatedTwoStage(n_draws=50, **settings)), low=0.93, high=0.96)
+    assert_covers(study(design, SimulatedTwoStage(n_draws=50, **settings), 80), low=0.93, high=0.96)
 
 
 @pytest.mark.parametrize(

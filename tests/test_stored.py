@@ -10,6 +10,7 @@ from pathlib import Path
 
 import control_designs
 import numpy as np
+import pandas as pd
 import pytest
 import stored_cases
 from helpers import count_data
@@ -116,6 +117,16 @@ def test_stored_learned_controls_and_labels_open():
             assert_allclose(model.predict(designs[name](np.random.default_rng(0)).X[:5]), value)
         else:
             assert model.labels_needed(0.25) == value
+
+
+def test_stored_two_step_and_panel_models_open():
+    sample = pickle.loads(gzip.decompress((STORED / "two-steps-and-panels-2.gz").read_bytes()))
+    for stored, summary, rows, predictions in sample.values():
+        model = pickle.loads(stored)
+        assert str(model.summary()) == summary
+        assert_allclose(model.predict(pd.DataFrame(rows)), predictions)
+        texts = [text for _, text, _ in pickletools.genops(stored) if isinstance(text, str)]
+        assert not [text for text in texts if re.match(r"sktse\.(\w+\.)*_", text)]
 
 
 def test_a_stored_cross_fit_keeps_its_linear_controls():

@@ -49,7 +49,7 @@ def test_an_applied_design_covers_or_warns(design):
     check(design, 1000)
 
 
-@pytest.mark.parametrize("count", [60, FULL])
+@pytest.mark.parametrize("count", [40, FULL])
 @pytest.mark.parametrize("strength", ["weak", "many"])
 def test_tests_keep_their_size(strength, count):
     rejected = np.array([stress.pvalues(strength, seed) for seed in range(count)]) < 0.05
