@@ -61,6 +61,7 @@ class Simulator:
         at_corrected = self._simulate(corrected, extra)
         centred = at_corrected.errors - self._locate(at_corrected.shifts, debias)[:, None]
         drawn = at_corrected.shifts - at_corrected.shifts.mean(axis=1, keepdims=True)
+        least = self._reported(centred).std(axis=0)
         centred, stretched = (through_correction(slopes, e, to_root) for e in (centred, drawn))
 
         plug_in, debiased = problem.to_user(problem.params), problem.to_user(corrected)
@@ -69,7 +70,9 @@ class Simulator:
             draws, seed = at_corrected.draws, self.settings.seed
             new = between_units(problem, corrected, draws, self._reported(drawn), seed=seed)
             errors -= (1 - new) * (shifts - shifts.mean(axis=0))
-            debiased_errors -= (1 - new) * self._reported(stretched)
+            # The correction may not narrow: draws that lie to one side scale y's noise too.
+            growth = np.maximum(least / np.maximum(debiased_errors.std(axis=0), 1e-300), 1)
+            debiased_errors = growth * (debiased_errors - (1 - new) * self._reported(stretched))
         if (floor := problem.least_variances()) is not None:
             own = self._reported(at_corrected.errors - at_corrected.shifts).var(axis=0)
             debiased_errors *= np.sqrt(1 + np.maximum(floor - own, 0) / debiased_errors.var(axis=0))
