@@ -6,7 +6,7 @@ import literal
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import POISSON, assert_same_fit, assert_same_interval, count_data, iv_data, model
+from helpers import POISSON, assert_same_fit, count_data, iv_data, model
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.linear_model import LinearRegression
@@ -128,7 +128,7 @@ def test_a_plug_ins_weights_reach_a_second_stage_of_ones_own():
         model(GLMSandwich(), stage, plug_in=InverseProbability(), cov_type="HC0").fit(X, y)
         for stage in (Weighted(), LinearRegression(fit_intercept=False))
     )
-    assert_same_interval(own, built_in)
+    assert_same_fit(own, built_in, 1e-5)
     with pytest.raises(ValueError, match="Slopes has no index for an offset"):
         model(None, Slopes(), plug_in=TakenOff()).fit(X, y)
 
