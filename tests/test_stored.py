@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import stored_cases
+import stored_release
 from helpers import count_data
 from numpy.testing import assert_allclose
 
@@ -26,6 +27,7 @@ SAMPLES = {
     for path in sorted(STORED.glob("pickles-*.gz"))
 }
 RELEASE_0_1 = SAMPLES["pickles-0.1"]["models"]
+RELEASE_0_2 = pickle.loads(gzip.decompress((STORED / "release-0.2.gz").read_bytes()))
 CASES = stored_cases.make_cases()
 # Later releases have corrected the inference of other refits, but no plug-in estimate.
 SAME_INFERENCE = ("paper", "median", "GMM", "minimum distance", "copula")
@@ -140,6 +142,25 @@ def test_stored_formula_models_open():
             assert_allclose(pickle.loads(table).to_frame(), values)
         texts = [text for _, text, _ in pickletools.genops(stored) if isinstance(text, str)]
         assert not [text for text in texts if re.match(r"formulaic|sktse\.(\w+\.)*_", text)]
+
+
+@pytest.mark.parametrize("name", RELEASE_0_2)
+def test_a_model_of_release_0_2_reports_what_it_did(name):
+    model, frame = pickle.loads(RELEASE_0_2[name]["fitted"]), stored_release.make_frame()
+    again = pickle.dumps(model)
+    for own in (model, pickle.loads(again)):
+        assert_reports(stored_release.report(own, frame), RELEASE_0_2[name]["results"], 1e-5)
+    texts = [text for _, text, _ in pickletools.genops(again) if isinstance(text, str)]
+    assert not [text for text in texts if re.match(r"formulaic|sktse\.(\w+\.)*_", text)]
+
+
+@pytest.mark.parametrize("name", [name for name in RELEASE_0_2 if "misread" not in name])
+def test_a_refit_gives_the_names_and_results_of_release_0_2(name):
+    model, frame = pickle.loads(RELEASE_0_2[name]["fitted"]), stored_release.make_frame()
+    found = stored_release.report(stored_release.fit(model, frame), frame)
+    recorded = dict(RELEASE_0_2[name]["results"])
+    del recorded["summary"]
+    assert_reports(found, recorded, 1e-5)
 
 
 def test_an_older_model_has_what_needs_no_refit():

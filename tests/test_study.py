@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from helpers import POISSON, assert_same_fit, count_data, model
 from numpy.testing import assert_allclose
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import Pipeline
 
@@ -103,6 +103,13 @@ def test_a_stored_checkpoint_opens_and_resumes(tmp_path, version):
     resumed = run_study(DESIGN, MODEL, 3, checkpoint=path).to_frame()
     pd.testing.assert_frame_equal(resumed[:6], stored)
     pd.testing.assert_frame_equal(load_study(path).to_frame(), resumed)
+
+
+def test_a_checkpoint_of_release_0_2_opens():
+    """It was written under scikit-learn 1.6."""
+    stored = load_study(Path(__file__).with_name("stored") / "study-release-0.2.jsonl").to_frame()
+    model = SimulatedTwoStage(LogisticRegression(C=np.inf), n_draws=100)
+    pd.testing.assert_frame_equal(run_study(DESIGN, model, 2, random_state=0).to_frame(), stored)
 
 
 def check_loss_of_a_worker(marker):
