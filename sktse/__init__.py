@@ -37,7 +37,7 @@ from ._warnings import (
     WeakIdentificationWarning,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GMM",
