@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
+from sklearn.base import BaseEstimator
+
 MAX_DRAWS = 1_000_000
 MAX_COLUMNS = 15_000
 MAX_SIMULATED_VALUES = 400_000_000
@@ -73,5 +75,8 @@ def listing(names: Sequence[Any], limit: int = 6) -> str:
 
 def describe(estimator: Any) -> str:
     """An estimator's repr on one line, with functions by name."""
-    text = re.sub(r"<function (?:\S+\.)?(\S+) at 0x\w+>", r"\1", estimator.__repr__(N_CHAR_MAX=200))
+    # Only scikit-learn's own repr can be told how long to be.
+    is_standard = type(estimator).__repr__ is BaseEstimator.__repr__
+    text = estimator.__repr__(N_CHAR_MAX=200) if is_standard else repr(estimator)
+    text = re.sub(r"<function (?:\S+\.)?(\S+) at 0x\w+>", r"\1", text)
     return " ".join(text.split())

@@ -148,3 +148,11 @@ def test_adapters_work_alone():
     assert_allclose(ours.intercept_, theirs.intercept_)
     for adapter in (SplineBasis(), Bootstrap(Ridge()), CrossFit(Ridge())):
         assert adapter.fit(features, pd.Series(X["d0"])).score(features, X["d0"]) > 0.5
+
+
+def test_a_stage_may_have_a_repr_of_its_own():
+    class Mine(OLSSandwich):
+        def __repr__(self):
+            return "Mine()"
+
+    assert "Mine()" in str(model(Mine()).fit(*iv_data()).summary())
