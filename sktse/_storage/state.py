@@ -10,18 +10,30 @@ from typing import Any, ClassVar, TypeVar
 
 from .release_0_1 import upgrade
 
-FORMAT = 2  # release 0.1's pickles have no version
-_CLASSES: dict[str, type] = {}
+FORMAT = 3  # release 0.1's pickles have no version
+_READERS: dict[str, Callable[..., Any]] = {}
 _TAGS: dict[type, str] = {}
 _Class = TypeVar("_Class", bound=type)
+_Reader = TypeVar("_Reader", bound=Callable[..., Any])
 
 
 def record(tag: str) -> Callable[[_Class], _Class]:
     """Let a private dataclass be stored, under a tag that must never change."""
 
     def register(cls: _Class) -> _Class:
-        _CLASSES[tag], _TAGS[cls] = cls, tag
+        _READERS[tag] = cls
+        _TAGS[cls] = tag
         return cls
+
+    return register
+
+
+def migration(tag: str) -> Callable[[_Reader], _Reader]:
+    """Open a record that is no longer written, by a function of its fields."""
+
+    def register(reader: _Reader) -> _Reader:
+        _READERS[tag] = reader
+        return reader
 
     return register
 
@@ -62,5 +74,5 @@ def _pack(value: Any) -> Any:
 
 def _unpack(value: Any) -> Any:
     if type(value) is dict and list(value) == ["record", "fields"]:
-        return _CLASSES[value["record"]](*map(_unpack, value["fields"]))
+        return _READERS[value["record"]](*map(_unpack, value["fields"]))
     return list(map(_unpack, value)) if type(value) is list else value
