@@ -2,6 +2,6 @@
 
 from .concentrated import curvatures, fit_index
 from .families import LEAST_SQUARES, Family, Logit, NormalBinary, Tweedie
-from .index_model import IndexModel, overrides_model, read_index_model
+from .index_model import IndexModel, no_logit_penalty, overrides_model, read_index_model
 from .newton import Likelihood
 from .separation import Escaped, LimitFit, culprits, fit_to_limit, separation_error

@@ -32,6 +32,11 @@ class IndexModel:
         return self.ridge > 0 or self.ridge_per_row > 0
 
 
+def no_logit_penalty() -> str:
+    """The setting that removes `LogisticRegression`'s penalty in the installed scikit-learn."""
+    return "alpha=0" if "alpha" in lm.LogisticRegression().get_params() else "C=np.inf"
+
+
 def overrides_model(estimator: Any) -> bool:
     """Whether it is a subclass that fits or predicts in another way than the model it extends."""
     if not isinstance(estimator, _MODELS) and getattr(estimator, "_index_model", None) is None:

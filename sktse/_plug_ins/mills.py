@@ -9,6 +9,7 @@ from scipy import special
 from .._checks import listing
 from .._columns import BLANKS, Encoder, Table
 from .._first_stage import FirstStage, GLMSandwich, as_first_stage
+from .._glm import no_logit_penalty
 from .._numerics import Array
 from .._storage import record
 from .plug_in import PlugIn, Values
@@ -33,7 +34,7 @@ class Mills(PlugIn):
             raise ValueError(
                 "plug_in='mills' needs a parametric selection model, not a penalised or "
                 "cross-fitted one. Use GLMSandwich('probit'), with a transformer for flexibility, "
-                "or LogisticRegression(C=np.inf)."
+                f"or LogisticRegression({no_logit_penalty()})."
             )
         return stage
 

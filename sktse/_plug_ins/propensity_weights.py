@@ -9,6 +9,7 @@ import pandas as pd
 from .._checks import check_choice, describe, listing
 from .._columns import Encoder, Sample
 from .._first_stage import FirstStage, GLMSandwich, as_first_stage
+from .._glm import no_logit_penalty
 from .._numerics import Array
 from .._warnings import DataWarning, FirstStageWarning, SecondStageWarning, warn
 from .plug_in import PlugIn, Values
@@ -106,7 +107,8 @@ class PropensityWeights(PlugIn):
                 f"PropensityWeights cannot use {describe(given)}. A learner's or a penalised "
                 "model's bias passes into the estimate, and only a model of the outcome could take "
                 "it out, so the interval would not cover. Use GLMSandwich() or "
-                "LogisticRegression(C=np.inf), after PolynomialFeatures(2) for flexibility."
+                f"LogisticRegression({no_logit_penalty()}), after PolynomialFeatures(2) for "
+                "flexibility."
             )
         return stage
 

@@ -18,6 +18,7 @@ from ..._glm import (
     Tweedie,
     culprits,
     fit_to_limit,
+    no_logit_penalty,
     read_index_model,
     separation_error,
 )
@@ -87,8 +88,9 @@ class GLMSandwich(RegressorStage):
         model = read_index_model(self.family)
         if model is None or model.is_penalised:
             raise ValueError(
-                f"family must be a name or an unpenalised GLM (alpha=0, or C=np.inf); got "
-                f"{self.family!r}. For a penalised model, use CrossFit."
+                "family must be a name or an unpenalised GLM, such as PoissonRegressor(alpha=0) or "
+                f"LogisticRegression({no_logit_penalty()}); got {self.family!r}. For a penalised "
+                "model, use CrossFit."
             )
         return model
 

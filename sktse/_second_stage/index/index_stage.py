@@ -13,7 +13,7 @@ from sklearn.linear_model import (
 )
 
 from ..._checks import describe
-from ..._glm import LEAST_SQUARES, IndexModel, overrides_model, read_index_model
+from ..._glm import LEAST_SQUARES, IndexModel, no_logit_penalty, overrides_model, read_index_model
 from ..._numerics import Array, Matrix, without_openmp
 from ..._plug_ins import Layout, Regressors
 from ..._storage import record
@@ -132,7 +132,8 @@ def as_second_stage(estimator: Any, absorbs: bool = False) -> SecondStage:
         warn(
             f"The second stage {type(estimator).__name__} is penalised. Its shrinkage is not "
             "corrected, so the interval is for the shrunken coefficient. Pass "
-            f"{'C=np.inf' if is_classifier(estimator) else 'alpha=0'} to remove the penalty.",
+            f"{no_logit_penalty() if is_classifier(estimator) else 'alpha=0'} to remove the "
+            "penalty.",
             SecondStageWarning,
         )
     return _Wrapped(clone(estimator), model)
