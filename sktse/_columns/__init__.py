@@ -1,5 +1,6 @@
 """From X to stage inputs: roles, types, missing rows and encoding."""
 
+from .coding import Coded, Coding
 from .containers import as_container, is_partitioned, split_by_density, take_rows
 from .disguise import refuse_disguises, refuse_generated_as_y
 from .encoding import Encoder, control_solver, has_many_levels

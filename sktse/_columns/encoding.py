@@ -37,6 +37,7 @@ class Encoder:
     n_leading: int = 0  # the intercept's and the absorbed effects' columns
     absorbs: bool = False
     swept: list[int] = field(default_factory=list)  # absorbed, with no columns and no `names`
+    contrasts: dict[int, Any] = field(default_factory=dict)  # levels' values, if not indicators
 
     @classmethod
     def learn(
@@ -57,6 +58,7 @@ class Encoder:
         swept, absorb = (list(absorb), []) if sweep else ([], absorb)
         levels = {column: (table.levels(column), 0) for column in swept}
         has_constant = has_constant or intercept or bool(swept)
+        contrasts = {}
         for column in [*absorb, *columns]:
             name, kind = table.names[column], "category" if column in absorb else table.kind(column)
             if kind == "number":
@@ -71,14 +73,30 @@ class Encoder:
                 )
             elif kind != "category":
                 raise table.refuse(column)
-            known, skip = levels[column] = (
-                _checked_levels(table, column),
-                int(has_constant and not every_level),
-            )
-            names += table.level_names(column, known, skip)
-            has_constant, n_leading = True, len(names) if column in absorb else n_leading
-        flags = {"intercept": intercept, "has_constant": has_constant, "absorbs": absorbs}
-        return cls(names, [*absorb, *columns], levels, n_leading=n_leading, swept=swept, **flags)
+            known = _checked_levels(table, column)
+            if name in table.codings and not every_level:
+                coded = table.codings[name].code(known, has_constant)
+                levels[column] = (known, 0)
+                contrasts[column] = coded.matrix
+                names += [name + suffix for suffix in coded.suffixes]
+                has_constant = has_constant or coded.spans_constant
+            else:
+                skip = int(has_constant and not every_level)
+                levels[column] = (known, skip)
+                names += table.level_names(column, known, skip)
+                has_constant = True
+            n_leading = len(names) if column in absorb else n_leading
+        return cls(
+            names,
+            [*absorb, *columns],
+            levels,
+            intercept=intercept,
+            has_constant=has_constant,
+            n_leading=n_leading,
+            absorbs=absorbs,
+            swept=swept,
+            contrasts=contrasts,
+        )
 
     def transform(self, table: Table) -> Matrix:
         blocks: list[Any] = [np.ones((table.n_rows, int(self.intercept)))]
@@ -127,11 +145,10 @@ class Encoder:
     @property
     def sources(self) -> Array:
         """The table's column behind each of the design's, but for the intercept."""
-        widths = [
-            len(self.levels[j][0]) - self.levels[j][1] if j in self.levels else 1
-            for j in self.columns
-        ]
-        return np.repeat(np.array(self.columns, dtype=int), widths)
+        widths = dict.fromkeys(self.columns, 1)
+        widths |= {j: len(known) - skip for j, (known, skip) in self.levels.items()}
+        widths |= {j: matrix.shape[1] for j, matrix in self.contrasts.items()}
+        return np.repeat(np.array(self.columns, dtype=int), [widths[j] for j in self.columns])
 
     @property
     def is_learned(self) -> Array:
@@ -168,7 +185,8 @@ class Encoder:
         (known, skip), mapped = self.levels[column], self.codes(table, column)
         hit = mapped >= skip
         parts = (np.ones(hit.sum()), mapped[hit] - skip, np.r_[0, np.cumsum(hit)])
-        return sparse.csr_array(parts, shape=(table.n_rows, len(known) - skip))
+        indicators = sparse.csr_array(parts, shape=(table.n_rows, len(known) - skip))
+        return indicators @ self.contrasts[column] if column in self.contrasts else indicators
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -144,8 +144,9 @@ def _pairs(labels: Iterable[Any], groups: Iterable[Any]) -> str:
 def _report_rounded(name: str, levels: pd.Index) -> None:
     if levels.inferred_type == "floating":
         values = np.abs(levels.to_numpy(dtype=float))
+        values = values[np.isfinite(values)]  # infinity is a code, as for the never treated
         exact_below = 2**24 if (values.astype(np.float32) == values).all() else 2**53
-        if values.max() > exact_below:
+        if values.max(initial=0) > exact_below:
             warn(
                 f"Column {name!r} holds labels as floats too large to be exact, such as "
                 f"{values.max():.0f}, so distinct IDs may have merged. Read it as text or Int64.",

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._numerics import Array
+from .coding import Coding
 from .containers import as_container, as_series, split_by_density, take_rows
 from .labels import Labels, level_key
 from .parsing import as_floats, classify, is_category_dtype, is_number_dtype, refuse_column
@@ -29,6 +30,8 @@ class Table:
     _rows: Array | None = None
     _cache: dict[Any, Any] = field(default_factory=dict)  # of whole columns, shared by all views
     _has_formula: bool = False
+    codings: Mapping[str, Coding] = field(default_factory=dict)  # by name, if not as indicators
+    _origins: Mapping[str, int] = field(default_factory=dict)  # the position behind a recoding
 
     @classmethod
     def of(cls, X: Any, blanks_are_missing: bool = False) -> Self:
@@ -91,6 +94,8 @@ class Table:
             _positions=positions,
             _faults=table._faults | absent,
             _has_formula=self._has_formula,
+            codings=self.codings,
+            _origins=self._origins,
         )
 
     def has(self, name: str) -> bool:
@@ -98,6 +103,17 @@ class Table:
 
     def with_formula_names(self) -> Self:
         return replace(self, _has_formula=True)
+
+    def with_codings(self, codings: Mapping[str, Coding], origins: Mapping[str, str]) -> Self:
+        """With categories' own codings, and for a category made of one column, that column."""
+        positions = {name: self._positions[self.names.index(own)] for name, own in origins.items()}
+        return replace(
+            self, codings={**self.codings, **codings}, _origins={**self._origins, **positions}
+        )
+
+    def source_order(self, columns: Sequence[int]) -> list[int]:
+        """These columns in X's order, then derived ones. `C(g)` stands where g does."""
+        return sorted(columns, key=lambda j: self._origins.get(self.names[j], self._positions[j]))
 
     def level_names(self, column: int, levels: pd.Index, skip: int) -> list[str]:
         """Of its indicators. Under a formula they are formulaic's, as other packages' are."""

@@ -42,6 +42,8 @@ class IVFormula:
         self.roles.update({part: list(columns) for part, columns in made.items()})
         self._check_endogenous()
         table = table.with_columns(_derived(made))
+        origins = {f"C({name})": name for name in parsed.columns}
+        table = table.with_codings({}, origins)
         order = [*(name for part in _PARTS for name in made[part]), *table.names]
         return self, table.with_names(list(dict.fromkeys(order))).with_formula_names()
 
