@@ -4,8 +4,19 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 from sktse import SimulatedTwoStage
 
+HAS_ALPHA = "alpha" in LogisticRegression().get_params()
+NO_PENALTY = "alpha=0" if HAS_ALPHA else "C=np.inf"
+
+
+def logit(alpha=0.0, **settings):
+    """A logit with this penalty, in the installed scikit-learn's spelling."""
+    if HAS_ALPHA:
+        return LogisticRegression(alpha=alpha, **settings)
+    return LogisticRegression(C=1 / alpha if alpha else np.inf, **settings)
+
+
 POISSON = PoissonRegressor(alpha=0)
-LOGIT = LogisticRegression(C=np.inf)
+LOGIT = logit()
 
 
 def iv_data(n=400, n_instruments=3, n_generated=1, seed=0, strength=1.0):

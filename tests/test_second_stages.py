@@ -4,7 +4,17 @@ import literal
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import LOGIT, POISSON, assert_same_fit, columns, count_data, iv_data, model
+from helpers import (
+    LOGIT,
+    NO_PENALTY,
+    POISSON,
+    assert_same_fit,
+    columns,
+    count_data,
+    iv_data,
+    logit,
+    model,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.ensemble import RandomForestRegressor
@@ -12,7 +22,6 @@ from sklearn.linear_model import (
     GammaRegressor,
     Lasso,
     LinearRegression,
-    LogisticRegression,
     PoissonRegressor,
     Ridge,
     TweedieRegressor,
@@ -99,7 +108,7 @@ def test_papers_setting_matches_a_literal_loop_over_draws():
     [
         (Ridge(50, tol=1e-12), "alpha=0"),
         (PoissonRegressor(alpha=0.3, solver="newton-cholesky", tol=1e-12), "alpha=0"),
-        (LogisticRegression(C=0.02, solver="newton-cholesky", tol=1e-12), "C=np.inf"),
+        (logit(50, solver="newton-cholesky", tol=1e-12), NO_PENALTY),
     ],
 )
 def test_penalised_stages_warn_and_match_scikit_learn(stage, fix):

@@ -1,7 +1,8 @@
 """The smooth index model that a scikit-learn estimator stands for."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn import linear_model as lm
@@ -20,12 +21,16 @@ _METHODS = ("fit", "predict", "predict_proba")
 @record("index model")
 @dataclass(frozen=True)
 class IndexModel:
-    """A family, and an L2 penalty of (`ridge` + `ridge_per_row` Σw) ‖β‖² / 2."""
+    """A family, and an L2 penalty of (`ridge` + `ridge_per_row` Σw) ‖β‖² / 2 on the slopes.
+
+    The intercept α has a penalty of `intercept_ridge` α² / 2.
+    """
 
     family: Family
     fit_intercept: bool = True
     ridge: float = 0.0
     ridge_per_row: float = 0.0
+    intercept_ridge: float = 0.0
 
     @property
     def is_penalised(self) -> bool:
@@ -47,11 +52,13 @@ def overrides_model(estimator: Any) -> bool:
 
 
 def _check_parameters(estimator: Any) -> None:
-    """`fit` checks them before it looks at the data, and raises an error of two kinds."""
+    """Raise scikit-learn's error for a parameter that is out of range."""
+    # `fit` checks each parameter first, and then warns of deprecated ones. An argument too many
+    # stops it in between.
     try:
-        clone(estimator).fit(None, None)
-    except ValueError as error:
-        if isinstance(error, TypeError):
+        clone(estimator).fit(None, None, None, None)
+    except TypeError as error:
+        if isinstance(error, ValueError):  # its error for a parameter is of both kinds
             raise
 
 
@@ -81,15 +88,43 @@ def read_index_model(estimator: Any) -> IndexModel | None:
         family = Tweedie(float(estimator.power), log_link)
     else:
         return None
+    if estimator.alpha > 0 and getattr(estimator, "l1_ratio", 0) > 0:
+        return None
     return IndexModel(family, intercept, ridge_per_row=float(estimator.alpha))
 
 
 def _read_logit(estimator: Any, intercept: bool) -> IndexModel | None:
     if isinstance(estimator, lm.LogisticRegressionCV) or estimator.class_weight is not None:
         return None
-    # `penalty` is on its way out of scikit-learn, but still overrides C where it is set.
-    penalty = getattr(estimator, "penalty", "deprecated")
-    ridge = 0.0 if penalty is None else 1 / estimator.C
-    if ridge > 0 and (penalty == "l1" or (penalty != "l2" and estimator.l1_ratio)):
+    ridge, l1_ratio = logit_penalty(vars(estimator))
+    if l1_ratio > 0:
         return None
-    return IndexModel(Logit(), intercept, ridge=ridge)
+    intercept_ridge = 0.0
+    if estimator.solver == "liblinear" and intercept:
+        # It takes the intercept for one more column, of this value, and penalises its slope.
+        scaling: Any = getattr(estimator, "intercept_scaling", "deprecated")
+        intercept_ridge = ridge if scaling == "deprecated" else ridge / scaling**2
+    return IndexModel(Logit(), intercept, ridge=ridge, intercept_ridge=intercept_ridge)
+
+
+class LogitPenalty(NamedTuple):
+    strength: float  # alpha, or 1 / C
+    l1_ratio: float
+
+
+def logit_penalty(settings: Mapping[str, Any]) -> LogitPenalty:
+    """The penalty that `LogisticRegression`'s parameters set, in any version's spelling.
+
+    scikit-learn 1.8 replaced `penalty` by `l1_ratio`, and 1.10 replaced `C` by `alpha`. While the
+    older parameter exists, it overrides the newer where it is set.
+    """
+    kind = settings.get("penalty", "deprecated")
+    strength = settings.get("alpha", 1.0)
+    if settings.get("C", "deprecated") != "deprecated":
+        if strength != 1:
+            raise ValueError("LogisticRegression has both alpha and C. Set alpha alone, as 1 / C.")
+        strength = 1 / settings["C"]
+    if kind is None or strength == 0:
+        return LogitPenalty(0.0, 0.0)
+    l1_ratio = {"l1": 1.0, "l2": 0.0}.get(kind, settings.get("l1_ratio") or 0.0)
+    return LogitPenalty(float(strength), float(l1_ratio))

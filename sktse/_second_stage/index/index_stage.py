@@ -142,10 +142,12 @@ def as_second_stage(estimator: Any, absorbs: bool = False) -> SecondStage:
 def _holding(estimator: Any, coef: Array, intercept: float) -> Any:
     """The estimator with the exact solution. Its own solver would stop early."""
     if isinstance(estimator, PoissonRegressor | GammaRegressor | TweedieRegressor):
-        # These cannot predict until it has been fitted
-        given = {name: getattr(estimator, name) for name in ("solver", "verbose")}
+        # These cannot predict until they have been fitted.
+        quiet = {"solver": "lbfgs", "verbose": 0, "l1_ratio": 0.0}
+        given = {name: getattr(estimator, name) for name in quiet if hasattr(estimator, name)}
+        estimator.set_params(**{name: quiet[name] for name in given})
         with without_openmp():
-            estimator.set_params(solver="lbfgs", verbose=0).fit(np.zeros((2, len(coef))), [1, 1])
+            estimator.fit(np.zeros((2, len(coef))), [1, 1])
         vars(estimator.set_params(**given)).pop("n_iter_", None)
     estimator.n_features_in_, estimator.coef_, estimator.intercept_ = (
         len(coef),
