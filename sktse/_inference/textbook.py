@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from .._columns import Sample
 from .._dependence import Dependence
 from .._first_stage import Linearised, Sampler
@@ -31,8 +29,7 @@ def sandwich_of(
 ) -> Textbook:
     readout = problem.readout()
     parts = [(problem.raw_scores().scatter(second), readout)]
-    for column, (slopes, scores, bread) in enumerate(errors):
-        pull = readout @ problem.pull(column, slopes)
-        is_square = scores.width == slopes.shape[1]  # and so symmetric
-        parts.append((scores, bread(pull.T).T if is_square else pull @ bread(np.eye(scores.width))))
+    for column, error in enumerate(errors):
+        pull = readout @ problem.pull(column, error.slopes)
+        parts.append((error.scores, error.on_scores(pull)))
     return Textbook(dependence.variances(parts), problem.n_parameters)

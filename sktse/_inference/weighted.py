@@ -24,14 +24,14 @@ def infer_with_weights(stages: Stages, problem: Problem, errors: list[Linearised
     own = term.matrix.dot(problem.readout().T) * term.residual[:, None]
     rows = np.zeros((len(stages.sample.second), own.shape[1]))
     rows[stages.sample.second] = own
-    for j, (slopes, scores, bread) in enumerate(errors):
+    for j, error in enumerate(errors):
         values, centre = list(data.prediction.T[:, :, None]), data.prediction[:, j]
         steps = _STEP * np.maximum(np.minimum(np.abs(centre), np.abs(1 - centre)), _STEP)
         values[j] = values[j] + np.outer(steps, [1, -1])
         up, down = cast(Array, data.layout.plug(values, data.observed).weights).T
         growth = (up - down) / (2 * steps * cast(Array, data.regressors.weights))
-        pulls = bread(slopes.tdot(own * growth[:, None]))
-        rows += scores.matrix.dot(pulls) * scores.residual[:, None]
+        pulls = error.on_scores(error.slopes.tdot(own * growth[:, None]).T).T
+        rows += error.scores.matrix.dot(pulls) * error.scores.residual[:, None]
     covariance = stages.sample.dependence.joint([Term.of(rows)])
     if (floor := problem.least_variances()) is not None:
         seen = np.diag(problem.dependence.joint([Term.of(own)]))

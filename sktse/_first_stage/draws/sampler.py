@@ -102,3 +102,10 @@ class Linearised(NamedTuple):
     slopes: Matrix
     scores: Term
     bread: Callable[[Array], Array]
+
+    def on_scores(self, readout: Array) -> Array:
+        """A readout of the parameters' error, as one of the sum of scores."""
+        if self.scores.width == self.slopes.shape[1]:  # the bread is square, and so symmetric
+            return self.bread(readout.T).T
+        # Under separation, the coefficients that are infinite have no score.
+        return readout @ self.bread(np.eye(self.scores.width))

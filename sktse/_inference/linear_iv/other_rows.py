@@ -46,7 +46,7 @@ class OtherRows(ReducedForm):
         readouts = [readout]
         for error in errors:
             moved = layout.sign * readout @ solver.matrix.cross(error.slopes, data.weights)
-            readouts.append(error.bread(moved.T).T)
+            readouts.append(error.on_scores(moved))
         cross, pairs = (
             stages.sample.dependence.cross,
             combinations_with_replacement(range(m + 1), 2),
