@@ -156,3 +156,41 @@ def test_a_stage_may_have_a_repr_of_its_own():
             return "Mine()"
 
     assert "Mine()" in str(model(Mine()).fit(*iv_data()).summary())
+
+
+@pytest.mark.filterwarnings("ignore::sktse.DataWarning")
+def test_a_level_left_out_of_the_second_stage_is_predicted_as_nan():
+    X, y = count_data()
+    X["g"] = np.arange(len(y)) % 10
+    X["shop"] = np.where(X["g"] == 3, "closed", np.where(X["w0"] > 0, "large", "small"))
+    fit = model(None, POISSON, absorb="g", second_stage_only="shop", plug_in="residual")
+    fit.fit(X, y * (X["g"] != 3))
+    for predict in (fit.predict, fit.predict_structural):
+        assert np.array_equal(np.isnan(predict(X)), X["g"] == 3)
+        with pytest.raises(ValueError, match="fit did not see: '99'"):
+            predict(X.assign(g=99, shop="large"))
+
+
+@pytest.mark.parametrize("missing", ["raise", "drop", "by_stage"])
+def test_a_control_seen_only_in_the_selected_rows_is_named(missing):
+    X, y = iv_data()
+    selected = X["d0"] > 0
+    y = np.where(selected, y, np.nan)
+    X = X.assign(d0=selected, w1=X["w1"].where(selected))
+    heckman = model(plug_in="mills", missing=missing)
+    with pytest.raises(ValueError, match=r"'d0' is 'False' has a missing value in 'w1'.*second_"):
+        heckman.fit(X, y)
+    heckman.set_params(controls="w0", second_stage_only="w1").fit(X, y)
+    assert list(heckman.coef_names_) == ["w0", "w1", "inverse_mills"]
+
+
+def test_a_separated_logit_predicts_for_other_rows():
+    """The separated level's prediction is certain, as if it were known."""
+    X, y = iv_data(2000)
+    X["closed"] = 1.0 * (np.arange(2000) % 5 == 0)
+    treated = (X["d0"] > 0) * (1 - X["closed"])
+    y = y - X["d0"] + treated
+    X["d0"] = treated.where(np.arange(2000) % 2 == 0)
+    with pytest.warns(FirstStageWarning, match="separation along 'closed'"):
+        fit = model(GLMSandwich(), missing="by_stage", debias="root").fit(X, y)
+    assert abs(fit.debiased_coef_[0] - 1) < 3 * fit.stderr_[0] < 0.6

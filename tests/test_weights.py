@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 import two_step_designs as designs
 from numpy.testing import assert_allclose
+from scipy import special
+from sklearn.base import clone
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 
@@ -53,6 +55,7 @@ def test_overlap_weights_balance_a_logits_columns_exactly():
 def test_a_randomised_treatment_is_not_a_weak_instrument(stage):
     model, X, y = case(selection=0, first_stage=stage)
     X["d"] = np.where(X["d"], "treated", "control")
+    model.set_params(plug_in__reference="control")
     assert np.isfinite(model.fit(X, y).conf_int_).all()
     assert model.diagnostics_.strength is model.diagnostics_.first_stage_f is None
 
@@ -70,6 +73,7 @@ def test_poor_overlap_warns():
         ({"first_stage": Bootstrap(LogisticRegression())}, "C=np.inf"),
         ({"plug_in": PropensityWeights("atu")}, "estimand must be"),
         ({"generated": "x0", "first_stage": OLSSandwich()}, "one treatment"),
+        ({"plug_in": PropensityWeights(reference="no")}, "level of 'd', 0.0 or 1.0; got 'no'"),
         ({"first_stage": OLSSandwich()}, "chance of treatment of"),
     ],
 )
@@ -79,10 +83,112 @@ def test_refusals(settings, message):
         model.set_params(**settings).fit(X, y)
 
 
-def test_a_level_that_sounds_untreated_warns():
-    model, X, y = case()
-    with pytest.warns(DataWarning, match="'untreated', is taken as the treated"):
-        model.fit(X.assign(d=np.where(X["d"], "treated", "untreated")), y)
+@pytest.mark.parametrize("levels", [("control", "treated"), ("new drug", "standard")])
+def test_without_a_reference_a_warning_names_the_treated_level(levels):
+    model, X, y = case(estimand="att")
+    expected = clone(model).fit(X, y)
+    with pytest.warns(DataWarning, match=f"{levels[1]!r}, is taken as the treated.*reference="):
+        model.fit(X.assign(d=np.where(X["d"], levels[1], levels[0])), y)
+    assert_allclose(model.conf_int_, expected.conf_int_)
+
+
+@pytest.mark.parametrize("term", [None, "d", "C(d)"])
+@pytest.mark.parametrize(
+    ("untreated", "treated"), [("standard", "new drug"), (1, 0), (True, False), (0, 1), (2.0, 5.0)]
+)
+def test_reference_is_the_untreated_level(term, untreated, treated):
+    model, X, y = case(estimand="att")
+    expected = clone(model).fit(X, y)
+    recoded = X.assign(d=np.where(X["d"], treated, untreated))
+    model.set_params(plug_in__reference=untreated)
+    if term is None:
+        model.fit(recoded, y)
+    else:
+        model.set_params(generated=0, formula=f"y ~ 1 | {term} ~ x0 + x1 + x2 + x3")
+        model.fit(recoded.assign(y=y))
+    assert_allclose(model.conf_int_, expected.conf_int_)
+    assert_allclose(model.predict(recoded), expected.predict(X))
+
+
+def test_the_order_of_categories_does_not_flip_zero_and_one():
+    model, X, y = case(estimand="att")
+    expected = clone(model).fit(X, y)
+    model.fit(X.assign(d=pd.Categorical(X["d"].astype(int), [1, 0])), y)
+    assert_allclose(model.conf_int_, expected.conf_int_)
+
+
+def sites(seed=0, n=600, **fixed):
+    """Four sites, of which those in `fixed` have one treatment. The effect is 1 + x."""
+    rng = np.random.default_rng(seed)
+    site = rng.choice(list("abcd"), n)
+    x = rng.normal(size=n)
+    d = 1 * (0.6 * x + rng.logistic(size=n) > 0.3)
+    for name, treatment in fixed.items():
+        d[site == name] = treatment
+    y = d * (1 + x) + x + 3 * (site == "a") + rng.normal(size=n)
+    return pd.DataFrame({"y": y, "d": d, "x": x, "site": site, "team": rng.integers(40, size=n)})
+
+
+def weighted(estimand, formula="y ~ 1 | d ~ x + site", **settings):
+    return SimulatedTwoStage(
+        formula=formula, plug_in=PropensityWeights(estimand), n_draws=100, **settings
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "fixed"),
+    [
+        (weighted("att"), {"a": 0}),
+        (weighted("att", first_stage=GLMSandwich("probit")), {"c": 0}),
+        (weighted("att", first_stage=[GLMSandwich()], clusters="team"), {"c": 0}),
+        (weighted("att", "y ~ site | d ~ x"), {"a": 0}),
+        (weighted("att", "y ~ 1 | d ~ site", first_stage=OLSSandwich()), {"b": 0}),
+        (weighted("overlap"), {"a": 0, "d": 1}),
+    ],
+)
+def test_a_separated_level_with_no_weight_is_as_if_absent(model, fixed):
+    data = sites(**fixed)
+    expected = clone(model).fit(data[~data["site"].isin(list(fixed))])
+    with pytest.warns(FirstStageWarning, match=f"where 'site' is '{min(fixed)}' are untreated"):
+        model = clone(model).fit(data)
+    assert_allclose(model.coef_, expected.coef_, rtol=1e-6)
+    assert_allclose(model.conf_int_, expected.conf_int_, rtol=1e-4)
+    assert_allclose(model.plug_in_.overlap_, expected.plug_in_.overlap_, rtol=1e-6)
+    assert len(model.predict(data)) == len(data)
+
+
+@pytest.mark.parametrize("count", [60, pytest.param(2000, marks=pytest.mark.slow)])
+def test_coverage_beside_a_level_with_no_treated_row(count):
+    nodes, masses = special.roots_hermitenorm(60)
+    truth = 1 + np.average(nodes, weights=masses * special.expit(0.6 * nodes - 0.3))
+    with pytest.warns(FirstStageWarning, match="separation"):
+        fits = [weighted("att").fit(sites(seed, a=0)) for seed in range(count)]
+    covered = np.array([fit.conf_int_[0, 0] < truth < fit.conf_int_[0, 1] for fit in fits])
+    assert abs(covered.mean() - 0.95) < 3 * np.sqrt(0.95 * 0.05 / count)
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "message"),
+    [
+        (weighted("ate"), sites(a=0), "'site' is 'a' are untreated.*average effect is not def"),
+        (weighted("att"), sites(a=0, c=1), "'site' is 'c' are treated.*'overlap'"),
+        (weighted("ate", "y ~ 1 | d ~ site", first_stage=OLSSandwich()), sites(b=0), "is 'b'"),
+        (
+            weighted("att", "y ~ 1 | d ~ x + I(team < 5)"),
+            sites().eval("d = d | (team < 5)"),
+            r"'I\(team < 5\)' is 1 are treated",
+        ),
+        (weighted("overlap"), sites().eval("d = x > 0.5"), r"completely.*'x' is 0.5\d* or more"),
+        (
+            weighted("overlap", "y ~ 1 | d ~ x + team"),
+            sites().eval("d = 10 * x > team - 20"),
+            "along '(x|team)', '(x|team)'",
+        ),
+    ],
+)
+def test_an_estimand_that_separation_leaves_undefined(model, data, message):
+    with pytest.raises(ValueError, match=message):
+        model.fit(data)
 
 
 def test_many_covariates_do_not_widen_the_interval():

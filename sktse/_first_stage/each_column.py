@@ -79,6 +79,7 @@ class EachColumn(FirstStage):
                 for r in range(max(len(fit.split_predictions) for fit in fits))
             ],
             dropped_columns=[name for fit in fits for name in fit.dropped_columns],
+            separations=[separation for fit in fits for separation in fit.separations],
             may_be_shrunk=any(fit.may_be_shrunk for fit in fits),
             equations=lambda: [equation for fit in fits for equation in fit.equations()],
             calibration=min(fit.calibration for fit in fits),

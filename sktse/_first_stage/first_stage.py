@@ -297,5 +297,6 @@ class RegressorStage(RegressorMixin, FirstStage):
         generated = {f"y{j or ''}": column for j, column in enumerate(values.T)}
         alone = {"weights": weights, "second": weights < 0, "settings": Settings()}
         inputs = StageInput.without_y(table, Roles([], columns), generated, **alone)
-        self._fit_stage(inputs)
+        for separation in self._fit_stage(inputs).separations:
+            separation.report()
         return self

@@ -11,6 +11,7 @@ from .._columns import Encoder, Sample
 from .._glm import Family
 from .._numerics import Array, Matrix, Settings
 from .._solvers import Solver
+from .._warnings import FirstStageWarning, warn
 from .controls.shapes import NonlinearTerms
 from .draws.sampler import Sampler
 from .equations import Equation, ShownTerms
@@ -91,6 +92,23 @@ class LearnedControls:
 
 
 @dataclass(frozen=True)
+class Separation:
+    """The rows in which a GLM, fitted at its limit, predicts a generated column perfectly."""
+
+    name: str
+    rows: Array  # a mask of the input's
+    along: str  # the terms whose coefficients are infinite, for a message
+
+    def report(self) -> None:
+        warn(
+            f"The first stage has separation along {self.along}: {self.rows.sum():,} row(s) of "
+            f"{self.name!r} are predicted perfectly. It is fitted at its limit, and those "
+            "predictions are taken as certain, which is right if they are so by design.",
+            FirstStageWarning,
+        )
+
+
+@dataclass(frozen=True)
 class StageFit:
     """A fitted first stage. A route uses whichever of the optional parts are there."""
 
@@ -104,6 +122,7 @@ class StageFit:
     folds: Array | None = None  # if each has a model of its own
     split_predictions: Sequence[Array] = ()
     dropped_columns: Sequence[str] = ()
+    separations: Sequence[Separation] = ()  # for the caller to report
     calibration: float = 1.0  # the smallest slope of the truth on a cross-fitted prediction
     learned: LearnedControls | None = None
     may_be_shrunk: bool = False  # whether the prediction may be a posterior's mean, under a prior

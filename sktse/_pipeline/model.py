@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from .._checks import check_width, describe
 from .._columns import Encoder, Sample, refuse_generated_as_y
@@ -53,6 +54,7 @@ class Model:
         if intercept and not roles.absorb:
             self.first_stage._keep_intercept()
         layout = Layout.of(self.plug_in, exogenous, sample)
+        layout = replace(layout, left_out=_left_out_levels(sample, exogenous))
         is_predicted = len(roles.generated) > len(roles.estimates)
         if self.plug_in.uses_generated and (not is_predicted or (roles.estimates and layout.sign)):
             raise ValueError(
@@ -64,6 +66,10 @@ class Model:
         at_risk = sample.by_instruments and self.debias != "labelled" and bool(roles.controls)
         family = index.family if index and at_risk and layout.sign and roles.instruments else None
         first = self.first_stage._fit_stage(StageInput.of(sample, settings, intercept, family))
+        if (weightless := self.plug_in._weightless_rows(sample, first)).any():
+            rest = replace(sample, second=sample.second & ~weightless)
+            rest.dependence.take(rest.second).check_size()
+            return self.fit_first_stage(rest, settings)
         if first.learned:
             exogenous = exogenous.with_learned(sample.table, first.learned.values)
             layout = replace(layout, exogenous=exogenous)
@@ -86,6 +92,19 @@ class Model:
             settings=settings,
             exact=exact,
         )
+
+
+def _left_out_levels(sample: Sample, exogenous: Encoder) -> dict[int, pd.Index]:
+    """Of each of the second stage's categories, the levels that only other rows have."""
+    if sample.second.all():
+        return {}
+    found = {}
+    for column, (known, _) in exogenous.levels.items():
+        codes, levels = sample.table.categories(column)
+        is_other = (sample.table.positions(column, known) < 0) & (codes >= 0)
+        if is_other.any():
+            found[column] = levels[np.unique(codes[is_other])]
+    return found
 
 
 def _check_reproduced(stage: FirstStage, sample: Sample, first: StageFit) -> None:

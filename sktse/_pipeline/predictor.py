@@ -105,6 +105,7 @@ class Predictor:
         rows = self._complete(table, own, ~np.isnan(prediction[:, 0]))
         # The first stage has refused new categories. These are ones that only it has seen.
         rows &= layout.exogenous.knows(table, roles.controls + roles.absorb)
+        rows &= ~self._left_out(table)
         observed = layout.generated.dense(table.take(rows)) if generated else prediction[rows]
         return rows, prediction[rows], observed
 
@@ -113,6 +114,7 @@ class Predictor:
         roles, selects = self.roles, self.layout.plug_in._selects
         generated = [] if selects else roles.generated
         rows = self._complete(table, roles.exogenous + roles.absorb + roles.plug_in + generated)
+        rows &= ~self._left_out(table)
         if selects:
             true = np.ones((rows.sum(), 1))
         elif generated:
@@ -120,6 +122,13 @@ class Predictor:
         else:
             true = self.first_stage._stage_model.predict(table.take(rows))
         return self._mean(table, rows, self.debiased if debiased else self.plug_in, (true, true))
+
+    def _left_out(self, table: Table) -> Array:
+        """The rows in a level that the fit saw, but its second stage did not."""
+        out = np.zeros(table.n_rows, dtype=bool)
+        for column, levels in self.layout.left_out.items():
+            out |= table.positions(column, levels) >= 0
+        return out
 
     def _mean(
         self,

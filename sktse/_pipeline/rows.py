@@ -49,6 +49,9 @@ def settle_rows(
         return wanted & ~np.any([no_weight, *(gaps[j] for j in columns if j in gaps)], axis=0)
 
     first = complete(shared + roles.generated)
+    first_gaps = {j: gaps[j] for j in shared if j in gaps}
+    for column in roles.generated if required and first_gaps else ():
+        _refuse_emptied(table, column, first_gaps, complete([column]))
     selector = plug_in._selector(table.take(first), roles.generated, outcome.take(first))
     selected = plug_in._selected(selector, table, first)
     second = complete(shared + observed + own) & ~y_missing & selected
@@ -77,7 +80,8 @@ def settle_rows(
     ):
         table.take(rows).check_finite(columns)
     parameters = model.first_stage._parameter_names()
-    encoder = selector or _generated_encoder(table.take(first), roles, parameters)
+    encoder = selector or plug_in._coded(table.take(first), roles.generated)
+    encoder = encoder or _generated_encoder(table.take(first), roles, parameters)
     observed_values = np.nan if parameters else encoder.dense(table.take(first))
     generated = _spread(observed_values, first, len(encoder.names))
     index = model.second_stage._index_model
@@ -92,6 +96,26 @@ def settle_rows(
     effects = (sample.table.categories(j)[0] for j in roles.absorb)
     sample = replace(sample, dependence=sample.dependence.beside(effects))
     return without_uninformative_levels(sample, index)
+
+
+def _refuse_emptied(table: Table, column: int, gaps: dict[int, Array], observed: Array) -> None:
+    """Refuse `gaps` in other columns that leave the generated `column` with one value."""
+    known = table.take(observed)
+    is_number = known.kind(column) == "number"
+    values = known.values(column) if is_number else known.categories(column)[0]
+    gaps = {j: mask[observed] for j, mask in gaps.items()}
+    kept = values[~np.any(list(gaps.values()), axis=0)]
+    if not len(kept) or (kept != kept[0]).any() or not (lost := values != kept[0]).any():
+        return
+    always = [j for j, mask in gaps.items() if mask[lost].all()]
+    culprits = always or [j for j, mask in gaps.items() if mask[lost].any()]
+    levels = known.take(lost).levels(column).tolist()
+    raise ValueError(
+        f"Every row where {table.names[column]!r} is {listing(levels)} has a missing value in "
+        f"{listing([table.names[j] for j in culprits])}, so the first stage has no such row to "
+        "learn from. List a regressor that is seen only in the second stage's rows in "
+        "second_stage_only."
+    )
 
 
 def _spread(values: Array | float, rows: Array, *width: int) -> Array:

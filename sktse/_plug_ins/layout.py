@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Self, cast
 
 import numpy as np
+import pandas as pd
 
 from .._columns import Encoder, Sample, Table
 from .._numerics import Array, Matrix
@@ -46,6 +47,8 @@ class Layout:
     is_residual: bool = False  # whether the columns are the observed ones, and their residuals
     is_offset: bool = False  # whether the predictions' sum is the offset, and nothing else moves
     is_weights: bool = False  # whether they alone move
+    # By column, the levels whose rows were all left out of the second stage.
+    left_out: dict[int, pd.Index] = field(default_factory=dict)
 
     @classmethod
     def of(cls, plug_in: PlugIn, exogenous: Encoder, sample: Sample) -> Self:

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from .._columns import Columns, Encoder, Roles, Sample, Table, resolve_roles
-from .._first_stage import FirstStage, OLSSandwich, as_first_stage
+from .._first_stage import FirstStage, OLSSandwich, StageFit, as_first_stage
 from .._numerics import Array
 from .._storage import Stored
 
@@ -119,6 +119,19 @@ class PlugIn(Stored, BaseEstimator):
 
     def _adapt(self, sample: Sample) -> None:
         """Learn what it must from the rows that are used, before its columns are listed."""
+
+    def _coded(self, table: Table, generated: list[int]) -> Encoder | None:
+        """The generated columns' encoder, if it has a say in their reference level."""
+        return None
+
+    def _weightless_rows(self, sample: Sample, first: StageFit) -> Array:
+        """The second stage's rows that the fitted first stage leaves no weight.
+
+        It also reports any separation, as only the plug-in knows what that does to the estimate.
+        """
+        for separation in first.separations:
+            separation.report()
+        return np.zeros(len(sample.y), dtype=bool)
 
     def _stands_for(self, column: str) -> str:
         """The generated column that one of `columns` is, or takes the place of, if any."""

@@ -1,25 +1,28 @@
 """Weights from the probability of treatment, with a report of balance and overlap."""
 
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._checks import check_choice, describe, listing
-from .._columns import Encoder, Sample
-from .._first_stage import FirstStage, GLMSandwich, as_first_stage
+from .._columns import Encoder, Sample, Table
+from .._first_stage import FirstStage, GLMSandwich, StageFit, as_first_stage
 from .._glm import no_logit_penalty
 from .._numerics import Array
 from .._warnings import DataWarning, FirstStageWarning, SecondStageWarning, warn
 from .plug_in import PlugIn, Values
+from .separated_rows import describe_rows
 
 _ESTIMANDS = {
     "ate": "the average effect",
     "att": "the effect on the treated",
     "overlap": "the effect where the groups overlap",
 }
-_UNTREATED = re.compile(r"un|no|never|control|placebo", re.IGNORECASE)
+_GROUPS = ("untreated", "treated")
+# The groups whose rows get no weight where their treatment is certain.
+_WEIGHTLESS = {"ate": (), "att": ("untreated",), "overlap": _GROUPS}
+_ROUNDING = 1e-10  # of a least-squares fit to a cell of one group
 _TINY = 1e-12  # in place of a weight or a probability of zero
 _SKEWED = 0.4  # of the estimate
 _FEW_ROWS = 25  # with fewer to carry the estimate, coverage falls below about 93%
@@ -35,12 +38,19 @@ class PropensityWeights(PlugIn):
     A learner is refused as the first stage: its bias passes into the estimate, and no draw shows
     it. For a flexible model, give `GLMSandwich` a transformer.
 
+    Under separation, as in a level with no treated row, the chances are fitted at their limit of 0
+    or 1. If the estimand gives those rows no weight, the second stage leaves them out, with a
+    warning. Otherwise it is not defined, and the error names the level.
+
     Parameters
     ----------
     estimand : {"ate", "att", "overlap"}, default="ate"
         Whom the effect is averaged over: all rows, the treated, or each row in proportion to
         p (1 − p), for p its chance of treatment. Overlap weights are bounded, so they need no
         trimming.
+    reference : label, default=None
+        The untreated level. For 0 and 1, or booleans, it need not be given. For other levels the
+        default is the first in order, and a warning says which that is.
 
     Attributes
     ----------
@@ -60,8 +70,11 @@ class PropensityWeights(PlugIn):
     Li, Morgan and Zaslavsky (2018), Balancing covariates via propensity score weighting.
     """
 
-    def __init__(self, estimand: str = "ate") -> None:
+    reference: Any = None  # for models stored before it was a parameter
+
+    def __init__(self, estimand: str = "ate", *, reference: Any = None) -> None:
         self.estimand = estimand
+        self.reference = reference
 
     def columns(self, predicted: Values, observed: Values) -> Values:
         """The treatment.
@@ -112,21 +125,103 @@ class PropensityWeights(PlugIn):
             )
         return stage
 
-    def _review(self, sample: Sample, prediction: Array, first_stage: FirstStage) -> dict[str, str]:
-        p, sample = prediction[sample.second, 0], sample.take(sample.second)
-        treated, names = sample.generated[:, 0], sample.generated_names
-        if len(names) > 1 or set(treated) != {0, 1}:
+    def _coded(self, table: Table, generated: list[int]) -> Encoder | None:
+        if len(generated) != 1:
+            return None  # and refused in `_adapt`
+        (column,) = generated
+        name = table.names[column]
+        is_number = table.kind(column) == "number"
+        if self.reference is None and table.kind(column) != "category":
+            return None
+        levels = table.levels(column)
+        if len(levels) != 2:
+            return None
+        labels = levels.tolist()
+        if self.reference is not None:
+            if np.ndim(self.reference) or self.reference not in labels:
+                raise ValueError(
+                    f"reference must be the untreated level of {name!r}, {labels[0]!r} or "
+                    f"{labels[1]!r}; got {self.reference!r}."
+                )
+            untreated = labels.index(self.reference)
+        elif set(labels) == {0, 1}:
+            untreated = labels.index(0)
+        else:
+            untreated = 0
+            warn(
+                f"In {name!r}, the later level, {labels[1]!r}, is taken as the treated one. Say "
+                f"which is untreated, with PropensityWeights(reference={labels[0]!r}) or "
+                f"reference={labels[1]!r}.",
+                DataWarning,
+            )
+        order = levels[[untreated, 1 - untreated]]
+        if is_number and order.tolist() == [0, 1]:
+            return None
+        return Encoder(table.level_names(column, order, 1), generated, {column: (order, 1)})
+
+    def _adapt(self, sample: Sample) -> None:
+        names = sample.generated_names
+        if len(names) > 1 or set(sample.generated[sample.second, 0]) != {0, 1}:
             raise ValueError(
                 f"PropensityWeights needs one treatment, of 0 and 1 or two categories; "
-                f"{listing(names)} is not that. Recode it, or compare two levels at a time."
+                f"{listing(names)} is not that. Name the untreated one of two values in reference, "
+                "or compare two levels at a time."
             )
+
+    def _weightless_rows(self, sample: Sample, first: StageFit) -> Array:
+        table = sample.table
+        columns = sample.roles.first_stage
+        treated = sample.generated[:, 0]
+        along = listing([table.names[j] for j in columns])
+        certain = np.zeros(len(treated), dtype=bool)
+        if first.projection is not None:
+            certain = np.abs(first.prediction[:, 0] - treated) < _ROUNDING
+        for separation in first.separations:
+            certain = separation.rows
+            along = separation.along
+        weightless = certain & sample.second
+        if not weightless.any():
+            return weightless
+
+        facts = {}
+        for code, group in enumerate(_GROUPS):
+            if (weightless & (treated == code)).any():
+                rows = certain & (treated == code)
+                place = describe_rows(table, columns, rows, along)
+                facts[group] = f"all {rows.sum():,} row(s) {place} are {group}"
+        name = sample.generated_names[0]
+        estimand = _ESTIMANDS[self.estimand]
+        if len(np.unique(treated[sample.second & ~certain])) < 2:
+            raise ValueError(
+                f"The first stage separates {name!r} completely: {'; '.join(facts.values())}. The "
+                f"groups do not overlap, so {estimand} is not defined. Leave out any column that "
+                "is a result of the treatment, or merge categories."
+            )
+        if faults := [facts[group] for group in facts if group not in _WEIGHTLESS[self.estimand]]:
+            defined = [other for other, groups in _WEIGHTLESS.items() if set(facts) <= set(groups)]
+            raise ValueError(
+                f"The first stage of {name!r} has separation: {'; '.join(faults)}. They have no "
+                f"like in the other group, so {estimand} is not defined. Drop those rows, merge "
+                f"categories, or use PropensityWeights({defined[0]!r})."
+            )
+        warn(
+            f"The first stage of {name!r} has separation: {'; '.join(facts.values())}. It is "
+            f"fitted at its limit, where they have no weight in {estimand}, so the second stage "
+            "leaves them out.",
+            FirstStageWarning,
+        )
+        return weightless
+
+    def _review(self, sample: Sample, prediction: Array, first_stage: FirstStage) -> dict[str, str]:
+        p, sample = prediction[sample.second, 0], sample.take(sample.second)
+        treated = sample.generated[:, 0]
         if (outside := (p < 0) | (p > 1)).any():
             raise ValueError(
                 f"The first stage gives {sample.table.where(outside)} a chance of treatment of "
                 f"{p[outside][0]:.3g}. Use GLMSandwich('logit') or GLMSandwich('probit')."
             )
         weights = sample.weights * self.weights({"p": p}, {"treated": treated})
-        groups = {"untreated": treated == 0, "treated": treated == 1}
+        groups = {group: treated == code for code, group in enumerate(_GROUPS)}
         self.balance_ = _balance(sample, weights, list(groups.values()))
         self.overlap_ = pd.DataFrame(
             [_overlap(weights[rows], p[rows]) for rows in groups.values()], list(groups)
@@ -139,13 +234,7 @@ class PropensityWeights(PlugIn):
         span = f"chances of {p.min():.3g} to {p.max():.3g}"
         lines = {"Overlap": f"{span}; the weights leave {' and '.join(counts)} rows"}
         for levels, _ in sample.generated_encoder.levels.values():
-            lines["Treated"] = f"{levels[1]!r}, not {levels[0]!r}"
-            if _UNTREATED.match(str(levels[1])):
-                warn(
-                    f"The later level, {levels[1]!r}, is taken as the treated one. If it is "
-                    f"not, replace the column by one that is True where it equals {levels[0]!r}.",
-                    DataWarning,
-                )
+            lines["Treated"] = "{1!r}, not {0!r}".format(*levels.tolist())
         if len(gaps := self.balance_.abs().dropna()):
             lines["Balance"] = (
                 f"the largest gap is {gaps['weighted'].max():.3f} sd, in "

@@ -24,13 +24,12 @@ from ..._glm import (
 )
 from ..._numerics import Array, sandwich, solve, whitener
 from ..._solvers import least_squares
-from ..._warnings import FirstStageWarning, warn
 from ..draws.own_pull import least_squares_pull
 from ..draws.parametric import IndexPredictor, InfluenceSampler
 from ..equations import Equation
 from ..first_stage import RegressorStage
 from ..learners.nested import removes_nan
-from ..stage_input import StageFit, StageInput
+from ..stage_input import Separation, StageFit, StageInput
 from .design import Design, FittedIndex, check_support
 
 _FAMILIES: dict[str, Family] = {
@@ -105,6 +104,7 @@ class GLMSandwich(RegressorStage):
         dependence = inputs.dependence.take(labelled)
 
         fits = []
+        separations = []
         for name, target in zip(inputs.generated_names, inputs.generated[labelled].T, strict=True):
             family.check(target, f"the generated column {name!r}")
             try:
@@ -112,14 +112,11 @@ class GLMSandwich(RegressorStage):
             except Escaped as escape:
                 step = solver.to_design(escape.step)
                 raise separation_error("first stage", matrix, names, step) from None
-            if count := (limit.likelihood.weights == 0).sum():
-                warn(
-                    f"The first stage has separation along "
-                    f"{culprits(matrix, names, solver.to_design(limit.beyond))}: {count:,} row(s) "
-                    f"of {name!r} are predicted perfectly. It is fitted at its limit, and those "
-                    "predictions are taken as certain, which is right if they are so by design.",
-                    FirstStageWarning,
-                )
+            separated = labelled.copy()
+            separated[labelled] = limit.likelihood.weights == 0
+            if separated.any():
+                along = culprits(matrix, names, solver.to_design(limit.beyond))
+                separations.append(Separation(name, separated, along))
             fits.append(_ColumnFit(limit, dependence))
         n_controls = int(solver.kept[: len(design.controls.names)].sum())
 
@@ -155,6 +152,7 @@ class GLMSandwich(RegressorStage):
             sampler,
             own_pull=own_pull,
             dropped_columns=dropped,
+            separations=separations,
             n_parameters=solver.rank,
             equations=equations,
             to_coefficients=solver.to_design,
