@@ -5,6 +5,7 @@ import pickle
 import dask
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import POISSON, assert_same_fit, iv_data, model
 from numpy.testing import assert_allclose
@@ -127,6 +128,88 @@ def test_nothing_is_gathered_silently():
         fit.fit(X, frame["y"])
     with pytest.raises(ValueError, match="y must be a Dask series"):
         fit.fit(frame, Y)
-    with pytest.raises(ValueError, match="X is a Dask collection.*map_partitions"):
+    with pytest.raises(ValueError, match=r"X.map_partitions\(model.predict, meta=np.zeros\(0\)\)"):
         fit.fit(X, Y).predict(frame)
     assert_allclose(frame.map_partitions(fit.predict, meta=np.zeros(0)).compute(), fit.predict(X))
+
+
+def in_parts(values, sizes=(150, 150, 150, 150), restart=False):
+    """Partitions of these sizes, with unknown divisions. Read from files, each index restarts."""
+    ends = np.cumsum(sizes)
+    parts = [values.iloc[end - size : end] for size, end in zip(sizes, ends, strict=True)]
+    parts = [part.reset_index(drop=True) if restart else part for part in parts]
+    return dd.from_map(lambda j: parts[j], range(len(parts)), meta=values.iloc[:0])
+
+
+@pytest.mark.parametrize("missing", ["raise", "drop"])
+@pytest.mark.parametrize(
+    ("frame", "beside"),
+    [
+        (lambda: in_parts(X, restart=True), lambda values: dd.from_pandas(values, 4)),
+        (lambda: in_parts(X, restart=True), lambda values: in_parts(values, restart=True)),
+        (lambda: dd.from_pandas(X.set_axis(2 * ROW), 4), lambda values: dd.from_pandas(values, 4)),
+        (lambda: dd.from_pandas(X, 4), lambda values: dd.from_pandas(values.to_frame(), 3)),
+        (lambda: in_parts(X, [0, 7, 0, 593, 0]), lambda values: in_parts(values, [3, 0, 597, 0])),
+    ],
+    ids=["X restarts", "all restart", "another index", "other divisions", "empty partitions"],
+)
+def test_y_and_weights_are_paired_by_position(frame, beside, missing):
+    fit = model(**ROLES, missing=missing).fit(frame(), beside(X["y"]), beside(X["weight"]))
+    assert_same_fit(fit, model(**ROLES).fit(X, X["y"], "weight"))
+
+
+def test_labels_are_paired_by_position():
+    labelled = PredictionPowered(y_prediction="z0", random_state=0)
+    fit = clone(labelled).fit(in_parts(X[["z0"]], restart=True), dd.from_pandas(X["y_label"], 4))
+    assert_same_fit(fit, labelled.fit(X[["z0"]], X["y_label"]))
+
+
+def test_columns_of_one_shuffled_frame_stay_together():
+    groups = pd.DataFrame({"g": range(41), "size": np.cos(np.arange(41))})
+    frame = dd.from_pandas(X, 4).merge(dd.from_pandas(groups, 2), on="g", broadcast=False)
+    fit = model(instruments="z0", controls="size")
+    expected = clone(fit).fit(X.merge(groups, on="g"), X["y"], "weight")
+    assert_same_fit(fit.fit(frame.drop(columns="y"), frame["y"], frame["weight"]), expected)
+
+
+@pytest.mark.parametrize("name", ["y", "sample_weight"])
+@pytest.mark.parametrize(
+    ("beside", "message"),
+    [
+        (lambda own: own.repartition(npartitions=2), "X and {} have 4 and 2 partitions"),
+        (lambda own: own[own > 0.5], r"X and {} have 150 and \d+ rows in one partition"),
+        (lambda own: in_parts(own.compute(), [599]), "X and {} have inconsistent numbers"),
+        (lambda own: in_parts(own.compute()[::-1]), "{} has the same index as X, in another order"),
+        (lambda own: own.to_dask_array(), "{} must be a Dask series"),
+    ],
+)
+def test_rows_that_cannot_be_paired_are_refused(name, beside, message):
+    frame = in_parts(X)
+    given = {"y": frame["y"]} | {name: beside(frame["weight"])}
+    with pytest.raises(ValueError, match=message.format(name)):
+        model(**ROLES).fit(frame, **given)
+
+
+def test_one_frame_cut_in_two_ways_is_paired():
+    frame = dd.from_pandas(X, 4)
+    fit = model(**ROLES).fit(frame.repartition(npartitions=2), frame["y"])
+    assert_same_fit(fit, model(**ROLES).fit(X, X["y"]))
+
+
+def test_parquet_files_that_dask_merges_are_paired(tmp_path):
+    """Dask merges the partitions of a read that uses few of the columns."""
+    dd.from_pandas(X, 8).to_parquet(tmp_path)
+    frame = dd.read_parquet(tmp_path)
+    fit = model(**ROLES).fit(frame.persist(), frame["y"], "weight")
+    assert_same_fit(fit, model(**ROLES).fit(X, X["y"], "weight"))
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_categories_keep_the_order_that_parquet_stores(tmp_path, ordered):
+    whole = X.assign(k=pd.Categorical(X["k"], ["unused", "c", "a", "b"], ordered))
+    for start in range(0, 600, 100):
+        whole[start : start + 100].to_parquet(tmp_path / f"{start:03}.parquet")
+    frame = dd.read_parquet(tmp_path)
+    fit = model(**ROLES).fit(frame, frame["y"], "weight")
+    assert list(fit.coef_names_) == ["d0", "w0", "k_a", "k_b", "year"]
+    assert_same_fit(fit, model(**ROLES).fit(whole, whole["y"], "weight"))

@@ -27,7 +27,7 @@ def _refuse_partitioned(values: Any, name: str) -> None:
             f"{name} is a Dask collection, and this would gather all its rows. Only the fit of "
             "linear IV, and of PredictionPowered with least squares, works by partition, with X "
             f"and y both Dask data frames. Pass {name}.compute() if it fits in memory; to predict, "
-            "use X.map_partitions(model.predict)."
+            "use X.map_partitions(model.predict, meta=np.zeros(0))."
         )
 
 

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from .._columns import Table, is_partitioned, level_key, read_weights
+from .._columns import Table, is_category_dtype, level_key, read_weights
 from .._numerics import Array
+from .pairing import PAIRED, paired, refuse_reordered, reordering_sums
 
-_Y, _WEIGHT, _KEY = "y of the fit", "weight of the fit", "cluster of the fit"
+_KEY = "cluster of the fit"
 _PIECE_ROWS = 100_000  # a partition is worked on in pieces, to bound a worker's memory
 _FAN_IN = 8
 MAX_WIDTH = 2000
@@ -52,7 +53,7 @@ class _Reader:
     wanted: Callable[[Rows], Array] | None = None
 
     def table(self, part: pd.DataFrame) -> Table:
-        return Table.of(part, self.drops).with_names([*self.names, _Y, _WEIGHT])
+        return Table.of(part, self.drops).with_names([*self.names, *PAIRED.values()])
 
     def gaps(self, table: Table) -> dict[str, Array]:
         columns = [*self.complete, *[len(self.names)] * self.needs_y, len(self.names) + 1]
@@ -96,20 +97,14 @@ class Partitions:
     ) -> Self:  # fmt: skip
         """`columns` are those that must be `complete`, any `others`, and the `clusters`."""
         X = X.rename(columns=str)
-        for name, values in ("y", y), ("sample_weight", weight):
-            if not (is_partitioned(values) or (name != "y" and isinstance(values, str | None))):
-                raise ValueError(
-                    f"X is a Dask data frame, so {name} must be a Dask series of its rows."
-                )
-        y = y[y.columns[0]] if len(getattr(y, "columns", "")) == 1 and y.ndim == 2 else y
-        weights = X[weight] if isinstance(weight, str) else 1.0 if weight is None else weight
         used = {
             part
             for own in columns.values()
             for j in own
             for part in [names[j], *names[j].split("^")]
         }
-        frame = X[[name for name in X.columns if name in used]].assign(**{_Y: y, _WEIGHT: weights})
+        weight = X[weight] if isinstance(weight, str) else weight
+        frame = paired(X[[name for name in X.columns if name in used]], y, weight)
         reader = _Reader(
             names=names, complete=columns["complete"] + columns["clusters"], needs_y=needs_y,
             clusters=columns["clusters"], drops=missing != "raise",
@@ -122,6 +117,7 @@ class Partitions:
     def survey(self, columns: list[int]) -> tuple[Table, int]:
         """A made-up table with every level of these columns, and the number of rows in use."""
         found = self._reduce(self.frame, partial(_survey, self.reader, columns))
+        refuse_reordered(found)
         if (holes := found.get("holes")) and not self.reader.drops:
             counts = ", ".join(f"{name!r} ({count} rows)" for name, count in holes.items())
             raise ValueError(
@@ -133,9 +129,9 @@ class Partitions:
         size, names = 2 * max(map(len, levels.values()), default=2), self.reader.names
         frame = pd.DataFrame(np.zeros((size, len(names))), columns=names)
         for j, own in levels.items():
-            values, column = pd.Series(own * size, dtype=object)[:size], self.frame[names[j]]
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                values = pd.Categorical(values, column.cat.categories if column.cat.known else None)
+            values = pd.Series(own * size, dtype=object)[:size]
+            if ("categories", j) in found:
+                values = pd.Categorical(values, list(found["categories", j]))
             frame.isetitem(j, values)
         return Table.of(frame, self.reader.drops), found["rows"]
 
@@ -173,13 +169,18 @@ def _added(each: Iterable[Sums]) -> Sums:
 
 
 def _survey(reader: _Reader, columns: list[int], part: pd.DataFrame) -> Sums:
+    out: Sums = reordering_sums(part)
+    for j in columns:
+        # Only the partitions know a Parquet file's categories. Counters add up in the order of
+        # first appearance, which is the order that `compute` gives them.
+        values = part.get(reader.names[j])
+        if values is not None and is_category_dtype(values.dtype):
+            out["categories", j] = Counter(values.cat.categories)
     if not len(part):
-        return {}
+        return out
     table = reader.table(part)
     weighted = table.values(len(reader.names) + 1) != 0
-    out: Sums = {
-        "holes": +Counter({n: int((m & weighted).sum()) for n, m in reader.gaps(table).items()})
-    }
+    out["holes"] = +Counter({n: int((m & weighted).sum()) for n, m in reader.gaps(table).items()})
     if (rows := reader(part)) is None:
         return out
     for j in (j for j in columns if rows.table.kind(j) != "number"):
