@@ -221,3 +221,15 @@ def test_pan_chen_labels_break_the_exclusion(shared_file):
     fit = SimulatedTwoStage(None, LOGIT, debias="labelled", random_state=0, **roles).fit(X, y)
     assert -0.45 < fit.debiased_coef_[0] < -0.10
     assert fit.stderr_[0] <= 0.235
+
+
+@pytest.mark.filterwarnings("ignore::sktse.TwoStageWarning")
+@pytest.mark.parametrize("count", [3, 4])
+def test_with_few_clusters_each_is_a_fold(count):
+    X, y = iv_data()
+    X["g"] = np.arange(400) % count
+    fit = model(Spy(), clusters="g").fit(X, y)
+    trained_on = [set(X["g"][one.seen_.index]) for one in fit.first_stage_.estimators_]
+    assert sorted(min(set(range(count)) - own) for own in trained_on) == list(range(count))
+    with pytest.raises(ValueError, match=f"CrossFit's cv.* from 2 to {count}"):
+        model(CrossFit(Spy(), 10), clusters="g").fit(X, y)

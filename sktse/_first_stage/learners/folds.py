@@ -13,6 +13,7 @@ from ..._checks import check_integer
 from ..._numerics import Array, Stream, stream
 from ..stage_input import StageInput
 
+DEFAULT_FOLDS = 5
 MAX_REPEATS = 1000
 
 
@@ -44,7 +45,10 @@ def _draw_split(
 ) -> Array:
     dependence, strata = inputs.dependence.take(inputs.first), inputs.generated[inputs.first, 0]
     count = dependence.units(len(strata))[1]
-    check_integer(f"cv, the number of folds of the {count} rows or clusters,", n_folds, 2, count)
+    if n_folds == DEFAULT_FOLDS:  # which the user may never have chosen
+        n_folds = max(min(n_folds, count), 2)
+    name = f"CrossFit's cv, the number of folds of the {count} rows or clusters,"
+    check_integer(name, n_folds, 2, count)
     return dependence.folds(n_folds, strata * stratify, rng)
 
 

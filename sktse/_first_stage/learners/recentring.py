@@ -60,7 +60,9 @@ class Recentring:
         """The signal's variance over training samples, from two that share no row."""
         first, rng = inputs.first, stream(inputs.settings.seed, Stream.DONORS)
         parts = np.zeros(len(first), dtype=int)
-        parts[first] = _HALVES[inputs.dependence.take(first).folds(len(_HALVES), strata, rng)]
+        dependence = inputs.dependence.take(first)
+        halves = _HALVES if dependence.units(len(strata))[1] >= len(_HALVES) else np.arange(3)
+        parts[first] = halves[dependence.folds(len(halves), strata, rng)]
         tasks = [
             (
                 FoldData(inputs.generated, first & (parts == half), inputs.weights),
@@ -84,5 +86,7 @@ def _swap(X: Any, is_instrument: Array, rows: Array, donors: Array) -> Any:
         return out
     own, borrowed = take_rows(X, rows), take_rows(X, donors)
     if sparse.issparse(X):
-        return (own.multiply(~is_instrument) + borrowed.multiply(is_instrument)).asformat(X.format)
+        # A product with zero would keep a NaN.
+        both = sparse.hstack([own, borrowed], format="csr")
+        return both[:, np.arange(X.shape[1]) + X.shape[1] * is_instrument].sorted_indices()
     return np.where(is_instrument, borrowed, own)
