@@ -240,6 +240,14 @@ class FirstStage(Stored, BaseEstimator):
     def _takes_nan(self) -> bool:
         return False
 
+    def _takes_nan_in_controls(self) -> bool:
+        """Whether it does so, before a second stage that can take learned controls."""
+        return False
+
+    def _control_fills(self) -> dict[str, float]:
+        """Once it is fitted: by name, what a regression reads in a control's gaps."""
+        return {}
+
     def _is_flexible(self) -> bool:
         """Whether its prediction may follow a curve in the controls."""
         return True

@@ -9,6 +9,7 @@ from .._checks import check_width, describe
 from .._columns import Encoder, Sample, refuse_generated_as_y
 from .._dependence import Dependence
 from .._first_stage import FirstStage, StageFit, StageInput, check_controls
+from .._glm import Family
 from .._inference import Stages
 from .._numerics import Matrix, Settings
 from .._plug_ins import Layout, PlugIn
@@ -31,6 +32,16 @@ class Model:
     second_stage: SecondStage
     dependence: Dependence
     debias: str = "auto"
+
+    def learned_family(self, sample: Sample) -> Family | None:
+        """The second stage's family, if it can take learned controls."""
+        roles = sample.roles
+        index = self.second_stage._index_model
+        if index is None or self.debias == "labelled" or not (roles.controls and roles.instruments):
+            return None
+        is_predicted = len(roles.generated) > len(roles.estimates)
+        layout = Layout.of(self.plug_in, Encoder([]), sample)
+        return index.family if is_predicted and layout.sign else None
 
     def fit_first_stage(self, sample: Sample, settings: Settings) -> Stages:
         """The first stage has the last word on the rows: it leaves out those it fits exactly."""
@@ -64,7 +75,7 @@ class Model:
             )
         sample = replace(sample, by_instruments=bool(layout.varying) and is_predicted)
         at_risk = sample.by_instruments and self.debias != "labelled" and bool(roles.controls)
-        family = index.family if index and at_risk and layout.sign and roles.instruments else None
+        family = self.learned_family(sample)
         first = self.first_stage._fit_stage(StageInput.of(sample, settings, intercept, family))
         if (weightless := self.plug_in._weightless_rows(sample, first)).any():
             rest = replace(sample, second=sample.second & ~weightless)

@@ -16,7 +16,7 @@ from .._columns import (
     refuse_missing,
     weight_column,
 )
-from .._first_stage import FirstStage, LearnedControls, NonlinearTerms
+from .._first_stage import FirstStage, LearnedControls, NonlinearTerms, filled
 from .._formula import IVFormula
 from .._inference import Stages, learned_effect
 from .._numerics import Array, Matrix
@@ -48,10 +48,10 @@ class Predictor:
     unidentified: list[str] = field(default_factory=list)  # those that were absorbed or dropped
 
     def derive(self, table: Table) -> Table:
-        """With the columns that the formula and the plug-in make."""
+        """With the columns that the formula and the plug-in make, and learned controls filled."""
         if self.formula is not None:
             table = self.formula.derive(table).with_names(self.index_levels)
-        return self.layout.plug_in._derive(table)
+        return filled(self.layout.plug_in._derive(table), self.first_stage._control_fills())
 
     def for_new_rows(self, stages: Stages) -> Self:
         """Learned controls exist in the fitted rows alone, so their terms stand in for them."""

@@ -21,20 +21,60 @@ from .._columns import (
     time_directions,
     weight_column,
 )
+from .._first_stage import complete_rows, fill_values, filled
 from .._numerics import Array, among
 from .._second_stage import without_uninformative_levels
 from .model import Model
 
 _MAX_GENERATED = 50
 _MIN_ROWS = 3
+_MIN_COMPLETE = 20  # to learn the controls from
 
 
 def settle_rows(
     table: Table, roles: Roles, y: Any, sample_weight: Any, *, model: Model, missing: str
 ) -> Sample:
+    settle = partial(_settle, roles=roles, y=y, sample_weight=sample_weight, model=model)
+    stage = model.first_stage
+    if missing != "drop" and stage._takes_nan_in_controls() and table.missing(roles.controls):
+        # Whether the controls are learned depends on the plug-in's columns, and so on the rows.
+        sample = settle(table, missing=missing, passed_on=roles.controls)
+        model.plug_in._adapt(sample)
+        if model.learned_family(sample):
+            return _with_filled_controls(sample)
+    return settle(table, missing=missing, passed_on=[])
+
+
+def _with_filled_controls(sample: Sample) -> Sample:
+    table = sample.table
+    controls = sample.roles.controls
+    complete = complete_rows(table, controls)
+    names = [table.names[j] for j in table.missing(controls)]
+    for rows in (sample.first & complete, sample.second & complete):
+        if rows.sum() < _MIN_COMPLETE and names:
+            raise ValueError(
+                f"Only {rows.sum()} row(s) have a value in every control, and the estimate rests "
+                f"on those. Values are missing in {listing(names)}. Leave such a column out, or "
+                "fill it in where NaN is a value of its own."
+            )
+    return replace(sample, table=filled(table, fill_values(table, controls)))
+
+
+def _settle(
+    table: Table,
+    *,
+    roles: Roles,
+    y: Any,
+    sample_weight: Any,
+    model: Model,
+    missing: str,
+    passed_on: list[int],
+) -> Sample:
+    """The controls that are `passed_on` may have gaps."""
     outcome, weights = table.beside(y, "y"), weight_column(table, sample_weight)
     plug_in, needs_labels = model.plug_in, model.first_stage._needs_labels()
-    shared = model.first_stage._complete_columns(roles, missing) + roles.clusters
+    shared = [j for j in model.first_stage._complete_columns(roles, missing) if j not in passed_on]
+    shared += roles.clusters
     observed = roles.generated if plug_in.uses_generated or plug_in._selects else []
     required, own = (
         roles.generated if needs_labels else observed,

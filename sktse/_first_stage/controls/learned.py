@@ -1,6 +1,7 @@
 """What the instruments add to a prediction, and the columns that hold the controls' effects."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..learners.learner import Trainer
 from ..regression.projector import Projector
 from ..stage_input import StageInput
 from .finding import find_terms
+from .gaps import complete_rows
 from .leftovers import learn_leftovers
 from .shapes import NonlinearTerms
 from .stacking import instrument_lines, stacked
@@ -44,14 +46,22 @@ def isolate(
     trainers: Callable[[Array], list[Trainer]],
     noise: Array,
 ) -> Isolated:
-    """`noise` is the variance of the splits' signal over training samples."""
-    table, first, second = inputs.table, inputs.first, inputs.second
+    """`noise` is the variance of the splits' signal over training samples.
+
+    Where a control is missing its effect cannot be taken out, so the instruments there are zero.
+    """
+    table = inputs.table
+    complete = complete_rows(table, inputs.roles.controls)
+    all_second = inputs.second
+    first = inputs.first & complete
+    second = inputs.second & complete
+    inputs = replace(inputs, first=first, second=second)
     linear, every = Projector.on_controls(inputs), first | second
     signal, lines = np.mean([s.signal for s in splits], axis=0), instrument_lines(inputs)
     y = _on_index_scale(inputs.y[:, None], family, second)
-    exogenous = np.hstack([signal, _along_lines(linear.residuals(lines), inputs)])
+    exogenous = np.hstack([signal, _along_lines(linear.residuals(lines, every), inputs)])
     targets = [(exogenous, every), (inputs.generated, first), (y, second)]
-    same_rows = bool((first & second).all())
+    same_rows = bool((first == second).all())
     together = [(np.hstack([values for values, _ in targets]), every)] if same_rows else targets
     rng = stream(inputs.settings.seed, Stream.CONTROLS)
     terms = find_terms(inputs, together, rng, exogenous.shape[1] * same_rows)
@@ -66,10 +76,13 @@ def isolate(
     flexible = linear.beside(shapes)
 
     generated, outcome = flexible.residuals(inputs.generated, first), flexible.residuals(y, second)
-    lines = _free_part(flexible.residuals(lines), lines)
+
+    def net(values: Array) -> Array:
+        return flexible.residuals(values, every) * complete[:, None]
+
+    lines = _free_part(net(lines), lines)
     stacks = [
-        stacked(flexible.residuals(split.signal), lines, generated, split.folds, inputs=inputs)
-        for split in splits
+        stacked(net(split.signal), lines, generated, split.folds, inputs=inputs) for split in splits
     ]
     instruments, on_signal, n_fitted = (np.mean(part, axis=0) for part in zip(*stacks, strict=True))
     noise = (
@@ -86,19 +99,20 @@ def isolate(
     fits.append(np.mean([split.rest for split in splits], axis=0))
     # Out of fold, a fit to noise leans against its own rows, and would carry their noise in.
     useful = [
-        fit[:, (known * weights) @ np.nan_to_num(flexible.residuals(fit) * target) > 0]
+        fit[:, (known * weights) @ np.nan_to_num(net(fit) * target) > 0]
         for fit, (target, known, weights) in zip(fits, left, strict=True)
     ]
     # Terms that hold few rows could separate a GLM, or lack labels; their sums cannot.
     if family.is_linear and same_rows:
-        columns = shapes.toarray()
+        # The incomplete rows get a level of their own, which one row alone would fit exactly.
+        columns = np.column_stack([shapes.toarray(), *[~complete] * int((~complete).sum() > 1)])
     else:
         fits = [flexible.fitted(values, rows) for values, rows in targets[:-1]]
         columns = np.hstack([*fits, _held_out_fit(linear, shapes, y, second, folds=folds[0])])
     columns = np.hstack([columns, *useful])
-    columns = _free_part(linear.residuals(columns, second), columns)
-    factor, free = whitener(columns[second].T @ columns[second] / second.sum())
-    share = noise / np.maximum(np.maximum(instruments.var(axis=0), noise), 1e-300)
+    columns = _free_part(linear.residuals(columns, all_second), columns)
+    factor, free = whitener(columns[all_second].T @ columns[all_second] / all_second.sum())
+    share = noise / np.maximum(np.maximum(instruments[every].var(axis=0), noise), 1e-300)
     return Isolated([s.instruments for s in stacks], share, terms, columns @ factor[free].T)
 
 

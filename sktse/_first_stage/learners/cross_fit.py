@@ -1,6 +1,6 @@
 """The first stage for machine learning."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from ..._checks import check_integer
 from ..._columns import Table, take_rows
 from ..._numerics import Array, Matrix
 from ..._storage import record
+from ..controls.gaps import fill_values, filled
 from ..controls.learned import Split, isolate
 from ..controls.leftovers import control_trainers
 from ..first_stage import RegressorStage
@@ -20,7 +21,7 @@ from ..stage_input import StageFit, StageInput
 from .calibration import calibrate, calibrated_fit, isolated_fit
 from .feed import Feed
 from .fold_model import FoldData, FoldModel
-from .folds import MAX_REPEATS, assign_folds, hash_rows
+from .folds import DEFAULT_FOLDS, MAX_REPEATS, assign_folds, hash_rows
 from .learner import Learners, Trainer, check_learner
 from .nested import takes_nan
 from .recentring import Recentring
@@ -43,6 +44,10 @@ class CrossFit(RegressorStage):
     controls' effects on the prediction, on the generated column and on y are learned and taken out,
     so that only what the instruments add identifies the coefficient.
 
+    NaN in a learned control goes to a learner that takes it, and the regressions read the column's
+    mean. Such a row trains the learner, but its instruments are not used for the estimate, since
+    they may be valid only given the value that is missing.
+
     Parameters
     ----------
     estimator : scikit-learn regressor or classifier
@@ -51,7 +56,8 @@ class CrossFit(RegressorStage):
         `FrozenEstimator` is only calibrated, and must have been trained on other rows.
     cv : int or splitter, default=5
         An integer draws that many folds, keeping clusters whole (under HAC, consecutive rows).
-        A splitter is given the labelled rows, with the clusters as its groups.
+        With three or four clusters, the default makes each a fold. A splitter is given the labelled
+        rows, with the clusters as its groups.
     n_repeats : int, default=1
         The number of random splits. Their predictions are averaged, and the interval counts the
         variance that the choice of splits leaves in the estimate.
@@ -83,7 +89,12 @@ class CrossFit(RegressorStage):
     _is_parametric = False
 
     def __init__(
-        self, estimator: Any, cv: Any = 5, *, n_repeats: int = 1, controls: Any = "learned"
+        self,
+        estimator: Any,
+        cv: Any = DEFAULT_FOLDS,
+        *,
+        n_repeats: int = 1,
+        controls: Any = "learned",
     ) -> None:
         self.estimator = estimator
         self.cv = cv
@@ -131,7 +142,8 @@ class CrossFit(RegressorStage):
         if family:  # the instruments' part decides whether there is a signal
             slope = fitted.calibration if fitted.calibration < 0 else max(slope, 1e-9)
         own = None if is_frozen else folds[0][slice(None) if fitted.keep is None else fitted.keep]
-        model = _CrossFitted(design, coefficients, trainer.feed, models)
+        fills = fill_values(inputs.table, roles.controls)
+        model = _CrossFitted(design, coefficients, trainer.feed, models, fills=fills)
         return model, replace(fitted, calibration=slope, folds=own)
 
     def _controls_learner(self) -> Any:
@@ -160,6 +172,14 @@ class CrossFit(RegressorStage):
     def _takes_nan(self) -> bool:
         return takes_nan(self.estimator)
 
+    def _takes_nan_in_controls(self) -> bool:
+        named = self._controls_learner()
+        is_learned = self.controls == "learned" if named is None else takes_nan(named)
+        return is_learned and self._takes_nan()
+
+    def _control_fills(self) -> dict[str, float]:
+        return self._stage_model.fills
+
 
 def learner_and_folds(given: Any) -> tuple[Any, Any]:
     """A bare learner has the default `cv`."""
@@ -175,6 +195,7 @@ class _CrossFitted:
     coefficients: Array
     feed: Feed
     splits: list[list[FoldModel]]
+    fills: dict[str, float] = field(default_factory=dict)  # of the controls' gaps, for `design`
 
     def predict(self, table: Table) -> Array:
         return self._columns(table).dot(self.coefficients)
@@ -184,7 +205,11 @@ class _CrossFitted:
 
     def _columns(self, table: Table) -> Matrix:
         raw = self.feed(table)
-        keys, controls = hash_rows(raw), self.design.transform(table)
+        # Which fold predicts a row must not hang on the order in which the learner reads it.
+        in_order = sorted(self.feed.columns)
+        is_in_order = in_order == self.feed.columns
+        keys = hash_rows(raw if is_in_order else replace(self.feed, columns=in_order)(table))
+        controls = self.design.transform(filled(table, self.fills))
         total = np.zeros((table.n_rows, self.coefficients.shape[1]))
         for split in self.splits:
             for k, fold in enumerate(split):

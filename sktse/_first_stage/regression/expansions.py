@@ -15,6 +15,7 @@ from ..._numerics import Array, Matrix
 from ..._storage import record
 from ..learners.feed import Feed, as_input
 from ..learners.nested import seeded
+from ..learners.silence import silence
 from ..stage_input import StageInput
 
 _FEW_ROWS = 30
@@ -41,7 +42,7 @@ class Transformed:
         )
         raw, width = as_input(transformer, feed(inputs.table.take(inputs.first))), 0
         if raw.shape[0] > _FEW_ROWS:
-            with suppress(Exception):  # only to learn the width before it is allocated
+            with suppress(Exception), silence():  # only to learn the width before it is allocated
                 width = (
                     clone(transformer).fit_transform(take_rows(raw, np.arange(_FEW_ROWS))).shape[1]
                 )
