@@ -79,6 +79,8 @@ def parallel_map(
         runner = tools.Parallel(return_as="generator", **options)
     except ValueError:  # this backend cannot stream its results
         runner = tools.Parallel(**options)
+        # That is "multiprocessing", whose plain pickles cannot hold a closure either.
+        function = joblib.wrap_non_picklable_objects(function, keep_wrapper=False)
     results = runner(tools.delayed(function)(item) for item in items)
     yield from _with_progress(results, progress, len(items)) if progress and len(items) else results
 
