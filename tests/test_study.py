@@ -9,7 +9,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import POISSON, assert_same_fit, count_data, model
+from helpers import POISSON, assert_same_fit, count_data, logit, model
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, KFold
@@ -105,11 +105,39 @@ def test_a_stored_checkpoint_opens_and_resumes(tmp_path, version):
     pd.testing.assert_frame_equal(load_study(path).to_frame(), resumed)
 
 
-def test_a_checkpoint_of_release_0_2_opens():
-    """It was written under scikit-learn 1.6."""
-    stored = load_study(Path(__file__).with_name("stored") / "study-release-0.2.jsonl").to_frame()
-    model = SimulatedTwoStage(LogisticRegression(C=np.inf), n_draws=100)
-    pd.testing.assert_frame_equal(run_study(DESIGN, model, 2, random_state=0).to_frame(), stored)
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(
+    "first", [LogisticRegression(C=np.inf), logit(), logit(solver="lbfgs")], ids=repr
+)
+def test_a_checkpoint_of_release_0_2_resumes_under_any_scikit_learn(tmp_path, first):
+    """It was written under scikit-learn 1.6, of `LogisticRegression(C=np.inf)`."""
+    path = shutil.copy(Path(__file__).with_name("stored") / "study-release-0.2.jsonl", tmp_path)
+    stored = load_study(path).to_frame()
+    for other in (logit(1), logit(2), logit(fit_intercept=False)):
+        with pytest.raises(ValueError, match="holds a study with first_stage"):
+            run_study(DESIGN, SimulatedTwoStage(other, n_draws=100), 3, checkpoint=path)
+    estimator = SimulatedTwoStage(first, n_draws=100)
+    resumed = run_study(DESIGN, estimator, 3, checkpoint=path).to_frame()
+    pd.testing.assert_frame_equal(resumed[: len(stored)], stored)
+    afresh = run_study(DESIGN, estimator, 3, random_state=0).to_frame()
+    pd.testing.assert_frame_equal(resumed, afresh)
+
+
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
+def test_joblibs_own_backends_give_the_serial_results(backend):
+    X, y = count_data(12_000)
+
+    def work(n_jobs):
+        stages = [(None, POISSON), (Ridge(), None), (Bootstrap(Ridge(), 8), None)]
+        fits = [model(*own, n_jobs=n_jobs).fit(X, y) for own in stages]
+        return fits, run_study(DESIGN, MODEL, 2, n_jobs=n_jobs, random_state=0)
+
+    serial = work(None)
+    with joblib.parallel_config(backend=backend):
+        spread = work(2)
+    for left, right in zip(serial[0], spread[0], strict=True):
+        assert_same_fit(left, right, rtol=1e-12)
+    pd.testing.assert_frame_equal(serial[1].summary(), spread[1].summary())
 
 
 def check_loss_of_a_worker(marker):

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from sklearn.linear_model import LogisticRegression
 
+from .._glm import former_defaults
 from ._replication import Record, fingerprint
 
 FORMAT_VERSION = 2  # format 1 wrote Infinity, which is not JSON, and had no checksum of the data
@@ -33,6 +35,18 @@ def study_settings(
     }
 
 
+def library_defaults(estimator: Any) -> dict[str, str]:
+    """The settings of its scikit-learn parts that are defaults, with their labels under 1.6."""
+    settings = estimator.get_params(deep=True)
+    out = {}
+    for key, value in settings.items():
+        path, _, name = key.rpartition("__")
+        part = settings.get(path)
+        if type(part).__module__.startswith("sklearn.") and _is_default(part, name, value):
+            out[key] = _label(former_defaults(part).get(name, value), 1)
+    return out
+
+
 def _label(value: Any, version: int) -> str:
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -51,6 +65,9 @@ def _label(value: Any, version: int) -> str:
         changed = {
             k: v for k, v in value.get_params(deep=False).items() if not _is_default(value, k, v)
         }
+        if type(value) is LogisticRegression and "alpha" in changed:  # as it was spelt before 1.10
+            alpha = changed.pop("alpha")
+            changed["C"] = 1 / alpha if alpha else math.inf
         return name + _label(changed, version)
     if isinstance(value, partial):
         return _label([value.func, value.args, value.keywords], version)
@@ -65,7 +82,11 @@ def _label(value: Any, version: int) -> str:
 
 def _is_default(estimator: Any, name: str, value: Any) -> bool:
     parameter = inspect.signature(type(estimator)).parameters.get(name)
-    return name in _IGNORED or (parameter is not None and repr(parameter.default) == repr(value))
+    defaults = [] if parameter is None else [parameter.default]
+    # Release 0.2 wrote penalty="l2" as a change under scikit-learn 1.8 and 1.9.
+    if name in former_defaults(estimator) and name != "penalty":
+        defaults.append(former_defaults(estimator)[name])
+    return name in _IGNORED or repr(value) in map(repr, defaults)
 
 
 def _convert(value: Any, kind: type, function: Callable[[Any], Any]) -> Any:
@@ -88,11 +109,18 @@ def read(path: Path) -> tuple[dict[str, Any], list[Record]]:
     return header, [record | {"terms": _convert(record["terms"], str, float)} for record in records]
 
 
-def check_resumable(path: Path, saved: dict[str, Any], current: dict[str, Any]) -> None:
+def check_resumable(
+    path: Path, saved: dict[str, Any], current: dict[str, Any], defaults: dict[str, str]
+) -> None:
+    """`defaults` are from `library_defaults`. One that scikit-learn has respelt is no change."""
     pairs = [(key, saved[key], current[key]) for key in ("seed", "level")]
     before, now = saved["settings"], current["settings"]
     # An estimator's settings that only one side has come from another version of a library.
     names = [name for name in now | before if name in now and name in before]
+    if saved["sktse_study"] == 1:
+        names = [name for name in names if before[name] != defaults.get(name)]
+    else:  # a part's own label lists all of its settings that were not defaults
+        names = [name for name in names if name not in defaults]
     pairs += [(name, before[name], now[name]) for name in reversed(names)]  # the innermost first
     if saved["sktse_study"] == 1:  # which has no checksum to say whether an argument matters
         added = [name for name in now.keys() ^ before.keys() if name.startswith("design argument")]

@@ -81,7 +81,8 @@ def run_study(
             saved, done = _checkpoint.read(path)
             header["seed"] = seed = saved["seed"] if random_state is None else seed
             as_saved = _checkpoint.study_settings(design, estimator, saved["sktse_study"])
-            _checkpoint.check_resumable(path, saved, header | {"settings": as_saved})
+            defaults = _checkpoint.library_defaults(estimator)
+            _checkpoint.check_resumable(path, saved, header | {"settings": as_saved}, defaults)
             _checkpoint.check_design(path, design, done)
             records = {record["replication"]: record for record in done}
         _checkpoint.prepare(path, header, list(records.values()))
