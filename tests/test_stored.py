@@ -16,10 +16,14 @@ import stored_cases
 import stored_release
 from helpers import count_data
 from numpy.testing import assert_allclose
+from sklearn.gaussian_process import GaussianProcessRegressor
 
 import sktse
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+if int(np.__version__.split(".")[0]) < 2 or int(pd.__version__.split(".")[0]) < 3:
+    pytest.skip("the samples hold objects of NumPy 2 and pandas 3", allow_module_level=True)
 
 STORED = Path(__file__).with_name("stored")
 SAMPLES = {
@@ -36,6 +40,11 @@ PLUG_IN = ("coef_", "intercept_", "coef_names_", "predict", "first stage", "seco
 CORRECTED = ("summary", "strength", "overid_statistic", "overid_df", "overid_pvalue")
 
 
+def skip_if_scikit_learn_cannot_open(name):
+    if name == "Gaussian process" and "n_jobs" in GaussianProcessRegressor().get_params():
+        pytest.skip("scikit-learn 1.10 cannot use a GaussianProcessRegressor that 1.9 stored")
+
+
 def assert_reports(found, recorded, rtol=1e-6):
     for key, value in recorded.items():
         if isinstance(value, str):
@@ -48,6 +57,7 @@ def assert_reports(found, recorded, rtol=1e-6):
     ("sample", "name"), [(sample, name) for sample in SAMPLES for name in SAMPLES[sample]["models"]]
 )
 def test_a_stored_model_reports_what_it_did(sample, name):
+    skip_if_scikit_learn_cannot_open(name)
     stored = SAMPLES[sample]["models"][name]
     recorded = {key: value for key, value in stored["results"].items() if key != "warnings"}
     if name == "weak":  # an unbounded interval's estimate is no longer printed
@@ -63,6 +73,7 @@ def test_a_stored_model_reports_what_it_did(sample, name):
 @pytest.mark.parametrize("state", ["unfitted", "fitted"])
 @pytest.mark.parametrize("name", CASES)
 def test_a_refit_gives_the_recorded_results(name, state):
+    skip_if_scikit_learn_cannot_open(name)
     model, results = pickle.loads(RELEASE_0_1[name][state]), RELEASE_0_1[name]["results"]
     if name.startswith("cross-fit") and not isinstance(model.first_stage, sktse.CrossFit):
         model.first_stage = sktse.CrossFit(model.first_stage, controls="linear")
@@ -188,6 +199,7 @@ def test_the_first_stored_sample_opens():
 
 @pytest.mark.parametrize("name", [*RELEASE_0_1, "others"])
 def test_a_pickle_has_a_version_and_no_private_name(name):
+    skip_if_scikit_learn_cannot_open(name)
     old = SAMPLES["pickles-0.1"]["others"] if name == "others" else RELEASE_0_1[name]["fitted"]
     objects = [pickle.loads(old)]
     if name in CASES:

@@ -5,6 +5,7 @@ writes records by their tags, so no later renaming can affect it.
 """
 
 import sys
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
@@ -57,6 +58,17 @@ def restore_old_paths() -> None:
         for name in names.split():
             public = getattr(root, name, None) or getattr(root.study, name, None)
             vars(module).setdefault(name, public or type(name, (), {}))
+    _restore_loss_module()
+
+
+def _restore_loss_module() -> None:
+    """Up to 0.2 a pickle held a GLM's compiled loss, whose module scikit-learn 1.6 calls `_loss`.
+
+    The loss need only be found: the estimator around it is made anew as it opens.
+    """
+    compiled = sys.modules.get("sklearn._loss._loss")
+    if compiled and "_loss" not in sys.modules and find_spec("_loss") is None:
+        sys.modules["_loss"] = compiled
 
 
 def upgrade(instance: Any, state: Old) -> Old:

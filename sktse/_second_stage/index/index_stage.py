@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone, is_classifier
-from sklearn.linear_model import (
-    GammaRegressor,
-    LinearRegression,
-    PoissonRegressor,
-    TweedieRegressor,
-)
+from sklearn.linear_model import LinearRegression
 
 from ..._checks import describe
-from ..._glm import LEAST_SQUARES, IndexModel, no_logit_penalty, overrides_model, read_index_model
-from ..._numerics import Array, Matrix, without_openmp
+from ..._glm import (
+    LEAST_SQUARES,
+    IndexModel,
+    give_link,
+    no_logit_penalty,
+    overrides_model,
+    read_index_model,
+)
+from ..._numerics import Array, Matrix
 from ..._plug_ins import Layout, Regressors
 from ..._storage import record
 from ..._warnings import SecondStageWarning, warn
@@ -141,19 +143,10 @@ def as_second_stage(estimator: Any, absorbs: bool = False) -> SecondStage:
 
 def _holding(estimator: Any, coef: Array, intercept: float) -> Any:
     """The estimator with the exact solution. Its own solver would stop early."""
-    if isinstance(estimator, PoissonRegressor | GammaRegressor | TweedieRegressor):
-        # These cannot predict until they have been fitted.
-        quiet = {"solver": "lbfgs", "verbose": 0, "l1_ratio": 0.0}
-        given = {name: getattr(estimator, name) for name in quiet if hasattr(estimator, name)}
-        estimator.set_params(**{name: quiet[name] for name in given})
-        with without_openmp():
-            estimator.fit(np.zeros((2, len(coef))), [1, 1])
-        vars(estimator.set_params(**given)).pop("n_iter_", None)
-    estimator.n_features_in_, estimator.coef_, estimator.intercept_ = (
-        len(coef),
-        coef.copy(),
-        intercept,
-    )
+    give_link(estimator)
+    estimator.n_features_in_ = len(coef)
+    estimator.coef_ = coef.copy()
+    estimator.intercept_ = intercept
     if is_classifier(estimator):
         estimator.coef_, estimator.intercept_ = estimator.coef_[None], np.array([intercept])
         estimator.classes_ = np.arange(2)
