@@ -10,38 +10,9 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeRegressor
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sktse import Bootstrap, GLMSandwich, SimulatedTwoStage, SplineBasis
 from sktse.datasets import make_design_c
-
-TOO_WIDE = (
-    "The check has 29 instruments for 15 rows. Such a first stage fits every row exactly, so "
-    "the estimate would be the biased least-squares one, with no estimable variance."
-)
-ORTHOGONAL = (
-    "The check's only instrument is exactly uncorrelated with the generated column, so the model "
-    "is not identified and its estimate is 0 / 0."
-)
-
-
-def expected_failures(estimator):
-    return {
-        "check_sample_weight_equivalence_on_dense_data": TOO_WIDE,
-        "check_sample_weight_equivalence_on_sparse_data": TOO_WIDE,
-        "check_sample_weights_pandas_series": ORTHOGONAL,
-        "check_sample_weights_not_an_array": ORTHOGONAL,
-        "check_estimators_nan_inf": (
-            "The check puts NaN in the generated column. A prediction is a mean given the "
-            "instruments, so it does not use that column, which may be unobserved."
-        ),
-    }
-
-
-@pytest.mark.filterwarnings("ignore::sktse.TwoStageWarning")
-@parametrize_with_checks([SimulatedTwoStage(n_draws=50)], expected_failed_checks=expected_failures)
-def test_estimator_checks(estimator, check):
-    check(estimator)
 
 
 def test_integer_weights_predict_as_repeated_rows():

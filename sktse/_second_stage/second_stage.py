@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
+from sklearn.utils.validation import check_is_fitted
 
 from .._glm import IndexModel
 from .._numerics import Array, Matrix, jacobian, natural_scales
@@ -187,6 +188,7 @@ class SecondStage(Stored, BaseEstimator):
         -------
         ndarray of shape (n_rows,)
         """
+        check_is_fitted(self, "coef_")
         return self.predict_at(self.coef_, X)
 
     def _parameter_scales(self, X: Array, y: Array) -> Array:

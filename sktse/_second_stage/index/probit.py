@@ -65,11 +65,17 @@ class Probit(ClassifierMixin, IndexStage):
         X, y = validate_data(self, X, y, dtype=np.float64)
         check_classification_targets(y)
         self.classes_, target = np.unique(y, return_inverse=True)
-        if len(self.classes_) != 2:
-            raise ValueError(f"Probit needs y with two classes; got {len(self.classes_)}.")
+        if len(self.classes_) > 2:
+            raise ValueError(
+                "Only binary classification is supported. Probit needs y with two classes; got "
+                f"{len(self.classes_)}."
+            )
+        weights = all_weights(table, sample_weight)
+        if np.ptp(target[weights > 0]) == 0:
+            raise ValueError("Probit needs y with two classes; got 1 class that has any weight.")
         n_leading = int(self.fit_intercept)
         design = Matrix.of(np.ones((len(X), n_leading)), X)
-        solver = least_squares(design, all_weights(table, sample_weight))
+        solver = least_squares(design, weights)
         names = ["intercept"] * n_leading + table.names
         params = Likelihood(NormalBinary(), solver.matrix, target, solver.weights).maximise(
             lambda _, step: separation_error("probit", design, names, solver.to_design(step))

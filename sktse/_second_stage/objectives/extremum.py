@@ -4,9 +4,10 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
+from sklearn.utils import check_array
 
 from ..._checks import check_integer, check_width
-from ..._columns import Named, as_floats, fit_method
+from ..._columns import Named, Table, all_weights, as_floats, fit_method
 from ..._numerics import Array, check_covariance, jacobian, natural_scales, whitener
 from ..second_stage import SecondStage
 from .optimise import INNER_STEP, Objective
@@ -42,7 +43,11 @@ class Extremum(SecondStage):
         """
         check_integer("max_iter", self.max_iter, 1)
         X, y = _as_named(X), np.asarray(y, dtype=float)
-        weights = np.ones(len(X)) if sample_weight is None else np.asarray(sample_weight, float)
+        if not len(X):
+            raise ValueError("X has 0 samples, and a fit needs at least 1.")
+        weights = np.array(all_weights(Table.of(np.zeros((len(X), 1))), sample_weight))
+        if X.ndim == 2:
+            self.n_features_in_ = X.shape[1]
         named = isinstance(self.start, Mapping) or hasattr(self.start, "iloc")
         start = np.array(list(dict(self.start).values()) if named else self.start, dtype=float)
         if start.ndim != 1 or not len(start) or not np.isfinite(start).all():
@@ -151,4 +156,15 @@ class VectorExtremum(Extremum):
 def _as_named(X: Any) -> Array:
     if hasattr(X, "iloc"):
         return Named.of(as_floats(X), [str(label) for label in X.columns])
-    return X if isinstance(X, Named) else np.asarray(X, dtype=float)
+    if isinstance(X, Named):
+        return X
+    # Its shape and any NaN are for the user's function to judge.
+    return check_array(
+        X,
+        dtype=float,
+        ensure_all_finite=False,
+        ensure_2d=False,
+        allow_nd=True,
+        ensure_min_samples=0,
+        ensure_min_features=0,
+    )
