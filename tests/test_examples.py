@@ -44,7 +44,8 @@ def test_a_csv_file_becomes_a_table(run, shared_file, capsys, name, data, estima
     model = run(f"{name}.py", shared_file(f"{data}.csv"))["iv"]
     assert_allclose([model.coef_[0], model.conventional_stderr_[0]], [estimate, stderr], rtol=3e-4)
     assert f"{estimate:.3f}" in capsys.readouterr().out
-    assert len([*filter(None, (ROOT / "examples" / f"{name}.py").read_text().split("\n"))]) <= 12
+    source = (ROOT / "examples" / f"{name}.py").read_text("utf-8")
+    assert len([*filter(None, source.split("\n"))]) <= 12
 
 
 def test_heckman(run):

@@ -117,7 +117,7 @@ def test_column_names_stay_text(tmp_path):
     assert r"\input" not in latex
     if shutil.which("pdflatex"):
         source = rf"\documentclass{{article}}\begin{{document}}{latex}\end{{document}}"
-        (tmp_path / "table.tex").write_text(source)
+        (tmp_path / "table.tex").write_text(source, "utf-8")
         subprocess.run(["pdflatex", "-halt-on-error", "table.tex"], cwd=tmp_path, check=True)
 
 

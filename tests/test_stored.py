@@ -12,19 +12,25 @@ import control_designs
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 import stored_cases
 import stored_release
 from helpers import count_data
 from numpy.testing import assert_allclose
-from sklearn.gaussian_process import GaussianProcessRegressor
 
 import sktse
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
-if int(np.__version__.split(".")[0]) < 2 or int(pd.__version__.split(".")[0]) < 3:
+
+def version(library):
+    return tuple(map(int, library.__version__.split(".")[:2]))
+
+
+if version(np) < (2, 0) or version(pd) < (3, 0):
     pytest.skip("the samples hold objects of NumPy 2 and pandas 3", allow_module_level=True)
 
+IS_AFTER_1_9 = version(sklearn) > (1, 9)
 STORED = Path(__file__).with_name("stored")
 SAMPLES = {
     path.stem: pickle.loads(gzip.decompress(path.read_bytes()))
@@ -41,7 +47,7 @@ CORRECTED = ("summary", "strength", "overid_statistic", "overid_df", "overid_pva
 
 
 def skip_if_scikit_learn_cannot_open(name):
-    if name == "Gaussian process" and "n_jobs" in GaussianProcessRegressor().get_params():
+    if name == "Gaussian process" and IS_AFTER_1_9:
         pytest.skip("scikit-learn 1.10 cannot use a GaussianProcessRegressor that 1.9 stored")
 
 
@@ -167,6 +173,8 @@ def test_a_model_of_release_0_2_reports_what_it_did(name):
 
 @pytest.mark.parametrize("name", [name for name in RELEASE_0_2 if "misread" not in name])
 def test_a_refit_gives_the_names_and_results_of_release_0_2(name):
+    if name == "learner" and IS_AFTER_1_9:
+        pytest.skip("under scikit-learn 1.10, release 0.2 learns other controls too")
     model, frame = pickle.loads(RELEASE_0_2[name]["fitted"]), stored_release.make_frame()
     found = stored_release.report(stored_release.fit(model, frame), frame)
     recorded = dict(RELEASE_0_2[name]["results"])

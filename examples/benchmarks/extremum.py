@@ -3,9 +3,9 @@
 from functools import partial
 
 import designs
-import numpy as np
+from hard_designs import LOGIT
 from harness import Runner, describe
-from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
+from sklearn.linear_model import LinearRegression, PoissonRegressor
 
 from sktse import GMM, MinimumDistance, Posterior, SimulatedTwoStage, SplineBasis
 
@@ -16,7 +16,7 @@ CELLS = {
     ),
     "Logit control function": (
         partial(designs.control_function, outcome="logit"),
-        SimulatedTwoStage(second_stage=LogisticRegression(C=np.inf), plug_in="residual"),
+        SimulatedTwoStage(second_stage=LOGIT, plug_in="residual"),
     ),
     "Heckman": (designs.selection, SimulatedTwoStage(plug_in="mills", controls="w")),
     "Over-identified GMM": (

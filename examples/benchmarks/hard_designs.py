@@ -10,7 +10,9 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sktse import FirstStage, GLMSandwich, PeerEffects, Probit, SimulatedTwoStage
 from sktse.datasets import make_design_b
 
-LOGIT = LogisticRegression(C=np.inf)
+# scikit-learn 1.10 replaces C by alpha.
+NO_PENALTY = {"alpha": 0} if "alpha" in LogisticRegression().get_params() else {"C": np.inf}
+LOGIT = LogisticRegression(**NO_PENALTY)
 
 
 class Case(NamedTuple):

@@ -3,7 +3,6 @@
 import argparse
 import multiprocessing
 import re
-import resource
 import sys
 import warnings
 import zlib
@@ -102,6 +101,8 @@ def markdown(rows):
 
 def peak_bytes():
     if sys.platform == "darwin":
+        import resource  # which Windows lacks, where the tests import this module too
+
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     # Linux's getrusage would count the parent's size too.
     return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])

@@ -8,9 +8,10 @@ from itertools import product
 
 import label_designs
 import numpy as np
+from hard_designs import LOGIT
 from harness import Runner, cached
 from label_designs import read
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression
 
 from sktse import PredictionPowered, TwoStageWarning
 
@@ -50,7 +51,7 @@ def fit(rows, task):
     if task == "regressor":
         X = rows[["polite", "polite_gpt4o", "hedge", *chance]]
         return model.set_params(predictions={"polite": "polite_gpt4o"}).fit(X, rows["length"])
-    stage = LogisticRegression(C=np.inf) if task == "logit outcome" else None
+    stage = LOGIT if task == "logit outcome" else None
     X = rows[["polite_gpt4o", *["hedge"] * (task != "prevalence"), *chance]]
     return model.set_params(second_stage=stage, y_prediction="polite_gpt4o").fit(X, rows["polite"])
 

@@ -4,6 +4,7 @@ from functools import partial
 
 import designs
 import numpy as np
+from hard_designs import LOGIT
 from harness import Runner, brief, describe, warned
 from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
@@ -71,7 +72,7 @@ def linear(run):
 
 
 def glm(run):
-    stages = {"poisson": PoissonRegressor(alpha=0), "logit": LogisticRegression(C=np.inf)}
+    stages = {"poisson": PoissonRegressor(alpha=0), "logit": LOGIT}
     for outcome, stage in stages.items():
         design = partial(designs.nonlinear, outcome=outcome, n=1000, labelled=0.3)
         yield from compare(run, outcome, design, second_stage=stage, missing="by_stage")
