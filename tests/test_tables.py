@@ -94,3 +94,9 @@ def test_progress_uses_tqdm_where_it_is_installed(has_tqdm, monkeypatch, capsys)
     shown = capsys.readouterr().err
     assert "5/5" in shown
     assert ("100%|" in shown) == has_tqdm != ("Install tqdm" in shown)
+
+
+def test_an_absorbed_name_with_a_plus_is_one_row():
+    data = CARD.rename(columns={"south": "age 65+ group"})
+    model = SimulatedTwoStage(formula="lwage ~ 1 | `age 65+ group` | educ ~ nearc4").fit(data)
+    assert ETable([model]).df.loc["fe"].index.tolist() == ["age 65 plus group"]

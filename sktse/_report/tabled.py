@@ -33,7 +33,12 @@ class Tabled:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._table_column().absorbed) or None
+        # maketables splits this at each plus sign.
+        names = (
+            " ".join(name.replace("+", " plus ").split()) if "+" in name else name
+            for name in self._table_column().absorbed
+        )
+        return "+".join(names) or None
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
