@@ -48,11 +48,20 @@ def check_width(what: str, names: Sequence[str]) -> None:
 
 def check_dense(what: str, n_rows: int, names: Sequence[str]) -> None:
     check_width(what, names)
-    if n_rows * len(names) > MAX_SIMULATED_VALUES:
+    advice = "Merge categories, or start a pipeline with OneHotEncoder, whose output is sparse."
+    check_values(what, n_rows, len(names), advice)
+
+
+def check_values(what: str, n_rows: int, width: int, advice: str) -> None:
+    """Call it before a dense array of that shape is allocated."""
+    if width > MAX_COLUMNS:
         raise ValueError(
-            f"The {what} would get {n_rows:,} rows of {len(names):,} dense columns, over the limit "
-            f"of {MAX_SIMULATED_VALUES:,} values. Merge categories, or start a pipeline with "
-            "OneHotEncoder, whose output is sparse."
+            f"The {what} would have {width:,} columns, over the limit of {MAX_COLUMNS:,}. {advice}"
+        )
+    if n_rows * width > MAX_SIMULATED_VALUES:
+        raise ValueError(
+            f"The {what} would get {n_rows:,} rows of {width:,} dense columns, over the limit "
+            f"of {MAX_SIMULATED_VALUES:,} values. {advice}"
         )
 
 

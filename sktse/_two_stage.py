@@ -19,7 +19,6 @@ from ._columns import (
 )
 from ._dependence import is_serial, read_dependence
 from ._first_stage import NeedsTarget, cross_fitted
-from ._formula import IVFormula
 from ._inference import DEBIAS_METHODS, infer
 from ._numerics import Array, Settings, root_seed
 from ._partitions import Partitions, fit_linear_iv, header, refuse_on_dask
@@ -27,9 +26,7 @@ from ._pipeline import (
     MarginalEffects,
     Model,
     StagedEstimator,
-    by_name,
-    check_unset,
-    formula_roles,
+    apply_formula,
     outcome_of,
     settle_rows,
     without_intercept,
@@ -245,21 +242,19 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         remember_features(self, table)
         weight_name = sample_weight if isinstance(sample_weight, str) else None
         requested = {role: getattr(self, role) for role in _ROLES} | {"sample_weight": weight_name}
-        formula, second, given = None, self.second_stage, table
-        if self.formula is not None:
+        second = self.second_stage
+        reading = None
+        if self.formula is None:
+            requested = first_stage._request(requested)
+        else:
             refuse_on_dask({"formula": on_dask})
-            check_unset(requested)
-            formula, table = IVFormula.learn(self.formula, given)
-            requested, y = (
-                formula_roles(formula, by_name(given, requested)),
-                outcome_of(formula, table, y),
-            )
-            if not formula.parsed.has_intercept:
+            reading, requested = apply_formula(self.formula, table, requested, first_stage)
+            table = reading.table
+            y = outcome_of(reading, y)
+            if not reading.has_intercept:
                 second = without_intercept(second)
-                first_stage._keep_intercept(False)
+                first_stage._keep_intercept(reading.has_constant_instrument)
         second_stage = as_second_stage(second, absorbs=requested["absorb"] is not None)
-        requested = first_stage._request(requested)
-        requested = by_name(given, requested) if formula else requested
         table, roles = plug_in._resolve(table, requested, first_stage._parameter_names())
         clusters = cluster_codes(table, roles.clusters, in_order=is_serial(self.cov_type))
         dependence = read_dependence(self.cov_type, self.hac_kernel, self.hac_bandwidth, *clusters)
@@ -289,7 +284,11 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
             "First stage": describe(model.first_stage),
             "Second stage": f"{describe(second_stage)}, on the {plug_in._describe()}",
         }
-        self._conclude(stages, solution, facts | review, name_of(y))
+        table_names = (reading.table_names if reading else {}) | getattr(
+            plug_in, "_table_names", {}
+        )
+        self._conclude(stages, solution, facts | review, name_of(y), table_names=table_names)
+        formula = reading.formula if reading else None
         self._keep_stages(model, stages, solution, self.missing, formula=formula)
         return self
 

@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,9 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 
 from sktse import (
     DataWarning,
+    Estimated,
+    GLMSandwich,
+    Parameter,
     PredictionPowered,
     SimulatedTwoStage,
     Terms,
@@ -189,7 +193,6 @@ def test_labels_take_the_same_formulas():
     [
         ("y ~ w", "needs a first stage"),
         ("w | d ~ z", "must read"),
-        ("y + w ~ x | d ~ z", "must read"),
         ("y ~ [d ~ z] + [e ~ u]", "must read"),
         ("y ~ w * [d ~ z]", "must read"),
         (["y"], "must read"),
@@ -201,6 +204,31 @@ def test_labels_take_the_same_formulas():
         ("y ~ w + d | d ~ z", "both endogenous and a control"),
         ("y ~ w | d ~ 1", "not identified"),
         ("y ~ i(g, ref='q') | d ~ z", "ref='q'"),
+        ("y ~ i(g, keep=['a', 'q']) | d ~ z", "keep='q' is not among its levels"),
+        ("y ~ i(g, drop='a') | d ~ z", "i takes a column, then 'by', 'ref'"),
+        ("y ~ i(k, ref=range(4)) | d ~ z", "leaves out every level"),
+        ("y ~ C(k, levels=[0, 1]) | d ~ z", "levels lacks '2', '3'"),
+        ("y ~ . | d ~ z", "A dot does not stand for"),
+        ("y ~ w + d | w + z", "ivreg"),
+        ("y ~ 1/x | d ~ z", "1 is a number"),
+        ("y ~ w + 2*x | d ~ z", "2 is a number"),
+        ("y ~ w + 2 | d ~ z", "2 reads no column"),
+        ("y ~ x*x | d ~ z", "For its square"),
+        ("y ~ (x - 1):w | d ~ z", "no '1' to remove"),
+        ("y ~ w + (x - u) | d ~ z", "no 'u' to remove"),
+        ("y ~ w + (0 + x) | d ~ z", "cannot be read"),
+        ("y ~ w:-x | d ~ z", "cannot be read"),
+        ("y ~ w + | d ~ z", "missing after the last sign"),
+        ("y ~ w + x > 2 | d ~ z", "Put a comparison"),
+        ("y ~ w + (1 | g) | d ~ z", "logic needs True and False"),
+        ("y ~ g^2 | d ~ z", "g holds categories"),
+        ("y ~ log(x, w) | d ~ z", "log takes 1 argument"),
+        ("y ~ log(x | d ~ z", "never closed"),
+        ("y ~ x.__class__ | d ~ z", "cannot evaluate"),
+        ("y ~ w | d ~ z + offset(x)", "Move it among the controls"),
+        ("y ~ w | d ~ d + z", "its own instrument"),
+        ("c(y, w) ~ x | d ~ z", "a value for each row"),
+        ("poly(y, 2) ~ x | d ~ z", "must make one column"),
     ],
 )
 def test_a_bad_formula_is_named(formula, message):
@@ -222,7 +250,7 @@ def test_other_mistakes_are_named(monkeypatch):
     with pytest.warns(DataWarning, match="made from 'd', which is endogenous"):
         fit("y ~ w + d:w | d ~ z")
     monkeypatch.setitem(sys.modules, "formulaic", None)
-    with pytest.raises(ImportError, match=r"sktse\[formula\]"):
+    with pytest.raises(ImportError, match="pip install formulaic"):
         fit(formula)
 
 
@@ -260,3 +288,221 @@ def test_a_label_is_scaled_by_its_true_values():
     assert len(slope("bs(d, df=3, degree=1)")) == 3
     with pytest.raises(ValueError, match="reads other rows"):
         slope("I(d / d.std())")
+
+
+def coefficient(controls, y=DATA.y, data=DATA):
+    """Of d, by the formula of just-identified IV. A constant must be among the `controls`."""
+    design = np.column_stack([np.asarray(own, dtype=float) for own in controls])
+    net = data.z - design @ np.linalg.lstsq(design, data.z, rcond=None)[0]
+    return net @ y / (net @ data.d)
+
+
+ONE = np.ones(len(DATA))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("outcome", "values"),
+    [
+        ("(y - w)", DATA.y - DATA.w),
+        ("((y + w))", DATA.y + DATA.w),
+        ("(y / x)", DATA.y / DATA.x),
+        ("y + 1", DATA.y + 1),
+        ("(y - 1)^2", (DATA.y - 1) ** 2),
+        ("100 * log(y)", 100 * np.log(DATA.y)),
+        ("y > 1", 1.0 * (DATA.y > 1)),
+        ("(g == 'a')", 1.0 * (DATA.g == "a")),
+        ("-y * 1e-3", -DATA.y / 1000),
+        ("exp10(y)", 10**DATA.y),
+    ],
+)
+def test_an_outcome_is_an_expression(outcome, values):
+    assert_allclose(fit(f"{outcome} ~ 1 | d ~ z").coef_[0], coefficient([ONE], values))
+    data = DATA.assign(guess=DATA.d + DATA.u, d=DATA.d.mask(DATA.index >= 300))
+    model = PredictionPowered(formula=f"{outcome} ~ d", predictions={"d": "guess"}).fit(data)
+    assert_allclose(model.labels_only_coef_, np.polyfit(DATA.d[:300], values[:300], 1)[0])
+
+
+def test_what_others_read_otherwise_is_said():
+    with pytest.warns(DataWarning, match="outcome is the sum y \\+ w"):
+        model = fit("y + w ~ 1 | d ~ z")
+    assert_allclose(model.coef_[0], coefficient([ONE], DATA.y + DATA.w))
+    with pytest.warns(DataWarning, match="no 'w' to remove"):
+        assert fit("y ~ x - w | d ~ z").coef_names_.tolist() == ["d", "x"]
+
+
+@pytest.mark.parametrize(
+    ("term", "values"),
+    [
+        ("h.fillna(0).clip(upper=3)", np.minimum(DATA.x * (DATA.t > 0), 3)),
+        ("np.where(t > 0, h, 0)", DATA.x * (DATA.t > 0)),
+        ("h.where(t > 0, 7)", DATA.x.where(DATA.t > 0, 7)),
+        (
+            "np.select([t > 2, t > 0], [h, -h], 1)",
+            np.select([DATA.t > 2, DATA.t > 0], [DATA.x, -DATA.x], 1),
+        ),
+        ("I(t > 0 & h > 2)", (DATA.t > 0) & (DATA.x > 2)),
+        ("s.fillna('none')", pd.get_dummies(DATA.g.where(DATA.t > 0, "none"))),
+        (
+            "h.groupby(g).transform('mean')",
+            DATA.x.where(DATA.t > 0).groupby(DATA.g).transform("mean"),
+        ),
+        ("I(h > 2)", (1.0 * (DATA.x > 2)).where(DATA.t > 0)),
+        ("np.where(h > 2, 1, w)", DATA.w.mask(DATA.x > 2, 1).where(DATA.t > 0)),
+        ("C(h > 2)", (1.0 * (DATA.x > 2)).where(DATA.t > 0)),
+        ("(s == 'a').astype(int)", (1.0 * (DATA.g == "a")).where(DATA.t > 0)),
+        ("(s %in% c('a', 'b'))", (1.0 * (DATA.g != "c")).where(DATA.t > 0)),
+        ("k.replace(3, np.nan)", DATA.k.replace(3, np.nan)),
+        ("lag(w, 2)", DATA.w.shift(2)),
+        ("w.groupby(g).shift(1)", DATA.w.groupby(DATA.g).shift(1)),
+        ("g.map({'a': 1, 'b': 2, 'c': 7})", DATA.g.map({"a": 1, "b": 2, "c": 7})),
+        ("x.map(lambda x: x**2)", DATA.x**2),
+    ],
+)
+def test_a_term_is_missing_only_where_its_value_is(term, values):
+    data = DATA.assign(h=DATA.x.where(DATA.t > 0), s=DATA.g.where(DATA.t > 0))
+    values = pd.DataFrame(values).astype(float)
+    rows = values.notna().all(axis=1)
+    design = np.column_stack([ONE, values])[rows]
+    expected = coefficient([design], DATA.y[rows], DATA[rows])
+    roles = {"generated": "d", "instruments": "z", "controls": [], "missing": "drop"}
+    by_terms = SimulatedTwoStage(plug_in=Terms(f"d_prediction + {term}"), **roles)
+    for model in (fit(f"y ~ {term} | d ~ z", data, missing="drop"), by_terms.fit(data, data.y)):
+        assert model.diagnostics_.n_rows_second_stage == rows.sum()
+        assert_allclose(model.coef_[0], expected)
+    data = data.assign(guess=DATA.d + DATA.u, d=DATA.d.mask(DATA.index >= 300))
+    labels = PredictionPowered(
+        formula=f"y ~ d + {term}", predictions={"d": "guess"}, missing="drop"
+    )
+    count = rows[:300].sum()
+    slopes = np.linalg.lstsq(np.c_[DATA.d[rows], design][:count], DATA.y[rows][:count], rcond=None)
+    assert_allclose(labels.fit(data).labels_only_coef_[0], slopes[0][0])
+
+
+def test_a_fill_that_reads_other_rows_is_not_carried_to_new_ones():
+    data = DATA.assign(x=DATA.x.mask(DATA.t == 0))
+    with pytest.raises(ValueError, match="reads other rows"):
+        fit("y ~ x.fillna(x.mean()) | d ~ z", data).predict(data)
+    model = fit("y ~ bs(w, knots=np.quantile(w, [0.3, 0.6])) | d ~ z")
+    assert_allclose(model.predict(DATA[:3]), model.predict(DATA)[:3])
+
+
+@pytest.mark.parametrize("kind", ["stamps", "dates", "periods"])
+def test_i_takes_dates(kind):
+    stamps = pd.to_datetime(2000 + DATA.t, format="%Y")
+    day = {"stamps": stamps, "dates": stamps.dt.date, "periods": stamps.dt.to_period("D")}[kind]
+    data = DATA.assign(day=day)
+    expected = fit("y ~ i(t, w, ref=[1, 2]) | d ~ z").coef_
+    for term in (
+        "i(day, w, ref=['2001-01-01', '2002-01-01'])",
+        "i(day.dt.year, w, ref=c(2001, 2002))",
+    ):
+        model = fit(f"y ~ {term} | d ~ z", data)
+        assert_allclose(model.coef_, expected)
+        assert_allclose(model.predict(data[:2]), model.predict(data)[:2])
+    assert model.coef_names_[1].endswith("[2000]")
+
+
+@pytest.mark.filterwarnings("error")
+def test_i_in_fixests_other_forms():
+    bands = pd.cut(DATA.x, [0, 2, 3, 5]).astype(str)
+    data = DATA.assign(rel=np.where(DATA.t > 3, np.inf, DATA.t - 2), band=bands)
+    model = fit("y ~ i(rel, ref=c(-1, Inf)) + i(band, ref='(2, 3]') | d ~ z", data)
+    dummies = [DATA.t == 0, DATA.t == 2, DATA.t == 3, DATA.x <= 2, DATA.x > 3]
+    assert_allclose(model.coef_[0], coefficient([ONE, *dummies]))
+    assert_allclose(model.predict(data[:2]), model.predict(data)[:2])
+    with pytest.raises(ValueError, match="fit did not see: '9.0'"):
+        model.predict(data.assign(rel=9.0))
+    cells = [pd.get_dummies(10 * DATA.k + DATA.t)]
+    for term in ("i(k, factor(t))", "i(k, i.t)", "0 + i(k, C(t))", "i(k):i(t)"):
+        assert_allclose(fit(f"y ~ {term} | d ~ z").coef_[0], coefficient(cells))
+    binned = fit("y ~ i(t, bin=list(early=c(0, 1)), keep=c('early', 4)) | d ~ z")
+    assert_allclose(binned.coef_[0], coefficient([ONE, DATA.t < 2, DATA.t == 4]))
+    slopes = fit("y ~ 1 | d:i(g) ~ z:i(g)")
+    assert slopes.coef_names_.tolist() == ["d:i(g)[a]", "d:i(g)[b]", "d:i(g)[c]"]
+
+
+@pytest.mark.parametrize(
+    ("formula", "culprit"),
+    [
+        ("y ~ w + log(x):w | log(x) ~ z", "control 'log\\(x\\):w' is made from 'x'"),
+        ("y ~ I(x * u) | log(x) ~ z", "control 'I.* is made from 'x'"),
+        ("y ~ w | d ~ z + d^2", "instrument 'I\\(d \\*\\* 2\\)' is made from 'd'"),
+        ("y ~ w + (d > 0):u | d:w ~ z", "made from 'd',"),
+    ],
+)
+def test_a_term_made_from_an_endogenous_column_is_warned_of(formula, culprit):
+    with pytest.warns(DataWarning, match=culprit):
+        fit(formula)
+
+
+@pytest.mark.filterwarnings("error::sktse.DataWarning")
+@pytest.mark.parametrize(
+    "formula", ["y ~ x | I(d / x) ~ I(z / x)", "y ~ g | d:g ~ z:g", "y ~ w | d ~ z + lag(d)"]
+)
+def test_sound_terms_beside_an_endogenous_one_are_not(formula):
+    fit(formula, missing="drop")
+
+
+def test_a_term_that_instruments_itself_is_a_control():
+    assert_same_fit(fit("y ~ 1 | d * x ~ z * x"), fit("y ~ x | d + d:x ~ z + z:x"))
+
+
+def test_a_constant_may_be_an_instrument():
+    formula = "y ~ 0 + w + [d ~ 1 + z]"
+    peer = IV2SLS.from_formula(formula, DATA).fit()
+    assert_allclose(fit(formula).coef_, peer.params[["d", "w"]])
+
+
+@pytest.mark.parametrize("typed", ["x^2", "I(x^2)", "I(x ** 2)", ["w:g", "x**2"], "g:w + x^2"])
+def test_second_stage_only_names_terms_as_they_were_typed(typed):
+    model = fit("y ~ w + x^2 + w:g | d ~ z", second_stage_only=typed)
+    expected = {"w", "z"} | (set() if ":" in str(typed) else {"w:g[T.b]", "w:g[T.c]"})
+    assert set(model.first_stage_.coef_names_) == expected
+
+
+def test_a_list_of_stages_follows_the_terms_as_typed():
+    data = DATA.assign(on=1 * (DATA.e > 0), b=1 * (DATA.k > 1))
+    options = {"first_stage": [GLMSandwich("probit"), None], "plug_in": "residual"}
+    model = fit("y ~ w | on:b + d ~ z + u", data, **options)
+    named = SimulatedTwoStage(
+        generated=["both", "d"], instruments=["z", "u"], controls="w", **options
+    )
+    assert_allclose(model.coef_, named.fit(data.assign(both=data.on * data.b), data.y).coef_)
+    assert fit("y ~ w | on:b + d ~ z + u", data).coef_names_[:2].tolist() == ["d", "on:b"]
+
+
+def test_a_term_may_not_replace_a_column_that_is_used():
+    data = DATA.rename(columns={"w": "log(x)"})
+    with pytest.raises(ValueError, match="'log\\(x\\)' has the name of another column"):
+        fit("y ~ `log(x)` + log(x) | d ~ z", data)
+    assert_allclose(fit("y ~ log(x) | d ~ z", data).coef_, fit("y ~ log(x) | d ~ z").coef_)
+
+
+def test_standard_errors_do_not_follow_a_transform_in_silence():
+    data = DATA.assign(se=0.3)
+    with pytest.warns(DataWarning, match="taken to be those of 'scale\\(d\\)'"):
+        fit("y ~ w | scale(d) ~ 1", data, first_stage=Estimated("se"))
+    with warnings.catch_warnings(action="error"):
+        shifted, plain = (
+            fit(f"y ~ w | {d} ~ 1", data, first_stage=Estimated("se")) for d in ("center(d)", "d")
+        )
+    assert_allclose(shifted.debiased_coef_, plain.debiased_coef_)
+
+
+def test_a_parameter_takes_a_formula_with_no_first_stage():
+    options = {"first_stage": Parameter(estimate={"rho": 0.5}, covariance=0.01)}
+    options["plug_in"] = Terms("I(d - rho * z)")
+    named = SimulatedTwoStage(controls="w", random_state=0, **options).fit(DATA, DATA.y)
+    assert_same_fit(fit("y ~ w", **options), named)
+    with pytest.raises(ValueError, match="Parameter predicts no column"):
+        fit("y ~ w | d ~ z", **options)
+
+
+def test_marginal_effects_of_a_column_that_is_a_number_and_a_category():
+    model = fit("y ~ k + C(k):x + C(t // 2) | d ~ z")
+    b = dict(zip(model.coef_names_, model.coef_, strict=True))
+    effects = model.marginal_effects(DATA)
+    expected = b["k"] + (b["C(k)[1]:x"] - b["C(k)[0]:x"]) * DATA.x.mean()
+    assert_allclose(effects.to_frame().loc["k[T.1]", "coef"], expected)
+    assert "'t': absorbed, redundant, or with no derivative" in str(effects)

@@ -164,3 +164,13 @@ def test_the_fit_decides_what_is_an_indicator():
     wanted = slopes["w"] + 2 * slopes["I(w ** 2)"], slopes["b"]
     assert_allclose(found[["w", "b"]], wanted, rtol=1e-5)
     assert_allclose(found["k[T.2]"], slopes["C(k)[T.2]"] + 2 * slopes["k:x"] * DATA["x"].mean())
+
+
+def test_a_control_with_a_learned_curve_is_left_out():
+    z, w, line, u, e = np.random.default_rng(0).standard_normal((5, 1500))
+    X = pd.DataFrame({"z": z, "w": w, "line": line, "d": z + u})
+    X["y"] = X.d + 2 * w**2 + line + u + e
+    model = SimulatedTwoStage(Ridge(), formula="y ~ w + line | d ~ z", random_state=0).fit(X)
+    effects = model.marginal_effects(X[w > 1])
+    assert effects.to_frame().index.tolist() == ["d", "line"]
+    assert "'w': left out, as the projection misses" in str(effects)

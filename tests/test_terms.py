@@ -97,7 +97,7 @@ def test_a_name_is_never_code():
     [
         ("y ~ d_residual", "right side"),
         ("d + w", "a term from the first stage.*'d_prediction'"),
-        ("d + d_residual**2", r"Write I\(x\*\*2\)"),
+        ("d + scale(d_residual)", "For a curve, write powers"),
         ("d_prediction + ww", "Did you mean 'w'"),
         ("d_prediction + offset(w) * z", "a term by itself"),
         ("0 + d_prediction", "fit_intercept=False"),
@@ -108,3 +108,32 @@ def test_a_name_is_never_code():
 def test_refusals(formula, message):
     with pytest.raises(ValueError, match=message):
         plain(plug_in=Terms(formula)).fit(*plain_data())
+
+
+@pytest.mark.parametrize(
+    ("formula", "by_hand"),
+    [
+        ("d_residual + (d + d^2) * b", "d_residual + d * b + I(d**2) * b"),
+        ("d + poly(d_residual, 2, raw=TRUE)", "d + d_residual + I(d_residual * d_residual)"),
+        ("d + (d_residual - 1)^2", "d + I((d_residual - 1) * (d_residual - 1))"),
+        ("d_residual + d * i(k, ref=1)", "d_residual + d + zero + two + d:zero + d:two"),
+        ("d_residual + C(k) + d:i(k)", "d_residual + zero + two + d * (zero + two)"),
+        ("d + d_residual * C(k, contr.sum)", "d + d_residual * (zero + two)"),
+        ("d + I(d_residual * (name == 'O`Neil'))", "d + d_residual:zero"),
+        ("d_residual + d:name", "d_residual + d + d:zero + d:two"),
+        ("d + I(d_residual > 0 & b)", "d + I((d_residual > 0) * b)"),
+        ("d + ifelse(b, d_residual, 0)", "d + I(d_residual * b)"),
+        ("d_residual + poly(d, 2)", "d_residual + d + I(d**2)"),
+        ("d + d_residual + d_residual:scale(w)", "d + d_residual + d_residual:w"),
+    ],
+)
+def test_it_knows_what_a_formula_does(formula, by_hand):
+    X, y = plain_data()
+    k = X["g"] % 3
+    X = X.assign(b=X["g"] % 2 == 1, k=k, zero=1.0 * (k == 0), two=1.0 * (k == 2))
+    X["name"] = np.array(["O`Neil", "Kim", "O'Neil"])[k]
+    model, expected = (plain(plug_in=Terms(own)).fit(X, y) for own in (formula, by_hand))
+    assert len(model.coef_) == len(expected.coef_)
+    assert_allclose(pickle.loads(pickle.dumps(model)).predict(X[:7]), expected.predict(X[:7]))
+    effects = [own.marginal_effects(X).to_frame().loc["d", "coef"] for own in (model, expected)]
+    assert_allclose(*effects, rtol=1e-4)

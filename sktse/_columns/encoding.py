@@ -20,6 +20,15 @@ _MAX_LEVELS_A_ROW = 0.9
 _FEW_LEVELS = 150  # so many absorbed effects cost less as indicators than swept out
 
 
+class UnseenCategory(ValueError):
+    @classmethod
+    def of(cls, name: str, labels: list[Any], where: str) -> Self:
+        return cls(
+            f"Column {name!r} has categories that fit did not see: {listing(labels)}, first in "
+            f"{where}. Drop those rows, or map them to a known category."
+        )
+
+
 @record("encoder")
 @dataclass(frozen=True)
 class Encoder:
@@ -174,11 +183,8 @@ class Encoder:
         codes, levels = table.categories(column)
         mapped = table.positions(column, self.levels[column][0])
         if mapped is not codes and (unseen := (mapped < 0) & (codes >= 0)).any():
-            raise ValueError(
-                f"Column {table.names[column]!r} has categories that fit did not see: "
-                f"{listing(list(levels[np.unique(codes[unseen])]))}, first in {table.where(unseen)}"
-                ". Drop those rows, or map them to a known category."
-            )
+            new = list(levels[np.unique(codes[unseen])])
+            raise UnseenCategory.of(table.names[column], new, table.where(unseen))
         return mapped
 
     def _indicators(self, table: Table, column: int) -> Any:

@@ -81,7 +81,8 @@ class Table:
         wanted = [name for name in names if name in levels and name not in self.names]
         added = {n: cast(Any, self.index).get_level_values(levels[n]).array for n in wanted}
         crossed = [name for name in names if name not in self.names and self.can_cross(name)]
-        added |= {name: self.with_names(name.split("^"))._cells() for name in crossed}
+        whole = replace(self, _rows=None)
+        added |= {name: whole.with_names(name.split("^"))._cells() for name in crossed}
         table = self.of(self.source.assign(**added), self.blanks_are_missing) if added else self
         place = dict(zip(table.names, table._positions, strict=True))
         absent = {
@@ -96,6 +97,7 @@ class Table:
             _has_formula=self._has_formula,
             codings=self.codings,
             _origins=self._origins,
+            _rows=self._rows,
         )
 
     def has(self, name: str) -> bool:

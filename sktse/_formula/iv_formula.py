@@ -1,162 +1,223 @@
 """A two-stage model's formula, as columns of X and their roles."""
 
-import re
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from .._checks import listing
 from .._columns import Table, find_columns
 from .._storage import record
 from .._warnings import DataWarning, warn
-from .building import Builder, levels_of, stand_in_column
-from .syntax import STAND_IN, Parsed, parse
+from .categories import Marked
+from .evaluation import CannotEvaluate
+from .expressions import column_of, label, reads, reads_in_own_row, tree
+from .factor_reader import FactorReader, Memory
+from .factors import Category
+from .grammar import INTERCEPT, Term, by_degree, is_among, term_label
+from .recipes import Recipe, build, check_size, refuse_other_rows
+from .syntax import Parsed, parse_side
+from .term_columns import Plan
 
-_PARTS = ("generated", "controls", "instruments")
 
-
-@record("formula")
+@record("terms of a formula")
 @dataclass(frozen=True)
 class IVFormula:
-    """A column that is a term by itself is not copied, and a category stays sparse."""
+    """What makes a fitted formula's columns in new rows."""
 
-    builder: Builder
-    levels: dict[str, pd.Index] = field(default_factory=dict)  # by stand-in
-    roles: dict[str, list[str]] = field(default_factory=dict)  # the columns of each of `_PARTS`
-    fixed_to_rows: list[str] = field(default_factory=list)  # terms that read other rows
+    memory: Memory
+    recipes: list[Recipe]
+    outcome_code: str
+    regressors: dict[str, pd.Index | None]  # the second stage's columns of X, with any levels
+    endogenous_columns: list[str]
+    fixed_to_rows: list[str]  # factors that read other rows
 
     @classmethod
-    def learn(cls, text: Any, table: Table) -> tuple[Self, Table]:
-        """And the table with its terms, which lead in the formula's order."""
-        parsed = parse(text, table.names)
-        if not parsed.endogenous:
-            raise ValueError(
-                f"formula needs a first stage, as in 'y ~ controls | d ~ z' or "
-                f"'y ~ controls + [d ~ z]'; got {text!r}. For OLS, use statsmodels or pyfixest."
-            )
-        self, table = cls(Builder(parsed)), find_columns(table, {"formula": parsed.columns})[0]
-        made = {part: self._columns(table, part) for part in _PARTS}
-        self.outcome(table)  # so that its levels and centres are learnt too
-        self.roles.update({part: list(columns) for part, columns in made.items()})
-        self._check_endogenous()
-        table = table.with_columns(_derived(made))
-        origins = {f"C({name})": name for name in parsed.columns}
-        table = table.with_codings({}, origins)
-        order = [*(name for part in _PARTS for name in made[part]), *table.names]
-        return self, table.with_names(list(dict.fromkeys(order))).with_formula_names()
+    def of(cls, plan: Plan, parsed: Parsed, recipes: list[Recipe]) -> "IVFormula":
+        endogenous = [code for term in parsed.endogenous or [] for code in term]
+        exogenous = [code for term in parsed.exogenous for code in term]
+        return cls(
+            plan.reader.memory,
+            recipes,
+            parsed.outcome,
+            regressors=plan.variables([*endogenous, *exogenous, *parsed.offsets]),
+            endogenous_columns=reads(*endogenous),
+            fixed_to_rows=plan.reading_other_rows(),
+        )
 
-    @property
-    def parsed(self) -> Parsed:
-        return self.builder.parsed
-
-    def regressors(self) -> dict[str, pd.Index | None]:
-        """The columns that the second stage's terms read, with the levels of any category."""
-        read = self.parsed.reads(f"{self.parsed.endogenous} {self.parsed.exogenous}")
-        known = {name: self.levels[key] for key, name in read.items() if key in self.levels}
-        return dict.fromkeys(read.values()) | known
-
-    def endogenous_columns(self) -> list[str]:
-        return list(self.parsed.reads(self.parsed.endogenous).values())
-
-    def derive(self, table: Table) -> Table:
-        """New rows with its terms. A part whose columns are absent may not be needed."""
-        if self.fixed_to_rows:
-            raise ValueError(
-                f"The formula's {listing(self.fixed_to_rows)} reads other rows, so it would mean "
-                "something else here than in the fit. Use center(x) or scale(x), which are "
-                "remembered, or compute the term as a column of X."
-            )
-        table = table.with_names(list(dict.fromkeys([*table.names, *self.parsed.columns])))
-        parts = [
-            p for p in _PARTS if all(map(table.has, self.parsed.reads(self._text(p)).values()))
-        ]
-        return table.with_columns(_derived({part: self._columns(table, part) for part in parts}))
+    def derive(self, table: Table, changed: str | None = None) -> Table:
+        """New rows with its terms. If the table has them, only those of a `changed` column."""
+        refuse_other_rows(self.fixed_to_rows)
+        recipes = [own for own in self.recipes if changed is None or changed in reads(*own.codes)]
+        if not recipes:
+            return table
+        check_size(recipes, table.n_rows)
+        columns = reads(*(code for recipe in recipes for code in recipe.codes))
+        table = table.with_names(list(dict.fromkeys([*table.names, *columns])))
+        return table.with_columns(build(recipes, FactorReader(table, self.memory)))
 
     def outcome(self, table: Table) -> pd.Series:
-        (term,), name = self.parsed.terms(self.parsed.outcome), self.parsed.outcome_name
-        if STAND_IN.fullmatch(str(term)):
-            return table.with_names([name]).raw().iloc[:, 0]
-        names = list(self.parsed.reads(term).values())
-        found = replace(self, fixed_to_rows=[])._evaluate(table.with_names(names), [term], [term])
-        if len(found[term]) != 1:
-            raise ValueError(f"The formula's outcome {name!r} must make one column.")
-        return pd.Series(*found[term].values(), table.index, name=name)
+        own = table.with_names(reads(self.outcome_code))
+        return outcome_values(FactorReader(own, self.memory), self.outcome_code)
 
-    def _text(self, part: str) -> str:
-        parsed = self.parsed
-        own = {"generated": parsed.endogenous, "instruments": parsed.instruments}
-        return own.get(part, parsed.exogenous)
 
-    def _columns(self, table: Table, part: str) -> dict[str, Any]:
-        """By name, with None for one that the table has already."""
-        context = self.parsed.terms(self.parsed.exogenous)
-        terms = [term for term in self.parsed.terms(self._text(part)) if str(term) != "1"]
-        if part == "instruments":  # R's ivreg repeats the controls there
-            terms = [term for term in terms if term not in context]
-        whole = [term for term in terms if not _alone(term)]
-        factors = {factor for term in whole for factor in term.factors}
-        needed = [t for t in [*context, *terms] if str(t) == "1" or factors & set(t.factors)]
-        built = self._evaluate(table, list(dict.fromkeys(needed)), whole) if whole else {}
-        out: dict[str, Any] = {}
-        for term in terms:
-            name, column = self.parsed.restored(term), self.parsed.reads(term)
-            if term in built:
-                out |= built[term]
-            elif name in column.values():
-                out[name] = None
-            else:
-                j = table.names.index(next(iter(column.values())))
-                out[name] = pd.Categorical.from_codes(*table.categories(j))
-        return out
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """A formula on the fit's rows."""
 
-    def _evaluate(self, table: Table, terms: list[Any], wanted: list[Any]) -> dict[Any, Any]:
-        read = self.parsed.reads(" ".join(map(str, terms)))
-        if is_learning := not self.roles:
-            each = {key: levels_of(table, name, key) for key, name in read.items()}
-            self.levels.update({key: own for key, own in each.items() if own is not None})
-        columns = {k: stand_in_column(table, name, self.levels.get(k)) for k, name in read.items()}
-        frame, out = pd.DataFrame(columns, range(table.n_rows)), {}
-        gaps = frame.isna()
-        # formulaic would warn of a missing category, whose rows are blanked below.
-        frame = frame.fillna({key: self.levels[key][0] for key in read if key in self.levels})
-        built = self.builder.build(terms, frame)
-        if is_learning:
-            found = self.builder.reading_other_rows(terms, frame, built)
-            self.fixed_to_rows.extend(self.parsed.restored(t) for t in found if t in wanted)
-        for term, values in zip(terms, built, strict=True):
-            if term in wanted:
-                # Where it is undefined, it is refused in a row that is used, and not dropped.
-                missing = gaps[list(self.parsed.reads(term))].any(axis=1).to_numpy()
-                out[term] = {
-                    name: np.where(missing, np.nan, np.where(np.isnan(own), np.inf, own))
-                    for name, own in values.items()
-                }
-        return out
+    formula: IVFormula
+    table: Table  # with its terms, which lead in the formula's order
+    roles: dict[str, list[str]]
+    y: pd.Series
+    has_intercept: bool
+    has_constant_instrument: bool
+    table_names: dict[str, str]  # where pyfixest's names differ
 
-    def _check_endogenous(self) -> None:
-        if not self.roles["generated"]:
-            raise ValueError("formula names no endogenous term before its second '~'.")
-        parsed = self.parsed
-        if twice := set(self.roles["generated"]) & set(parsed.reads(parsed.exogenous).values()):
-            if twice & set(self.roles["controls"]):
-                raise ValueError(
-                    f"formula has {listing(sorted(twice))} as both endogenous and a control. List "
-                    "it only before the second '~'."
-                )
+
+def read_formula(
+    parsed: Parsed,
+    table: Table,
+    *,
+    second_stage_only: Sequence[str],
+    in_use: Collection[str],
+    as_typed: bool,
+) -> Reading:
+    """`in_use` are columns with other roles. The generated terms may stay in order `as_typed`."""
+    table = find_columns(table, {"formula": [*parsed.columns, *parsed.absorbed_columns]})[0]
+    reader = FactorReader(table, Memory(), learns=True)
+    parsed = _separated(parsed)
+    endogenous = parsed.endogenous or []
+    exogenous = by_degree(parsed.exogenous)
+    instruments = by_degree(parsed.instruments)
+    plan = Plan(reader)
+    controls = plan.add_terms(exogenous, exogenous, lambda code: True)
+    own = _second_stage_only(second_stage_only, controls, table.names)
+    shared = [term for term in exogenous if not own & set(controls.get(term, ()))]
+    generated = plan.add_terms(
+        by_degree(endogenous),
+        [*exogenous, *by_degree(endogenous)],
+        lambda code: (code,) in exogenous or _is_plain(code),
+    )
+    excluded = plan.add_terms(instruments, [*shared, *filter(None, instruments)], lambda code: True)
+    for code in parsed.offsets:
+        plan.add_column(code)
+    control_names = [name for names in controls.values() for name in names]
+    roles = {
+        "generated": [n for t in (endogenous if as_typed else generated) for n in generated[t]],
+        "controls": [name for name in control_names if name not in own],
+        "second_stage_only": [name for name in control_names if name in own],
+        "instruments": [name for names in excluded.values() for name in names],
+        "offset": list(map(label, parsed.offsets)),
+    }
+    y = outcome_values(reader, parsed.outcome)
+    built = plan.built({*parsed.columns, *parsed.absorbed_columns, *in_use})
+    order = [*roles["generated"], *control_names, *roles["instruments"], *built.names]
+    return Reading(
+        formula=IVFormula.of(plan, parsed, plan.recipes),
+        table=built.with_names(list(dict.fromkeys(order))).with_formula_names(),
+        roles=roles,
+        y=y,
+        has_intercept=parsed.has_intercept,
+        has_constant_instrument=INTERCEPT in parsed.instruments,
+        table_names=plan.table_names,
+    )
+
+
+def outcome_values(reader: FactorReader, code: str) -> pd.Series:
+    table = reader.table
+    if (name := column_of(tree(code))) is not None:
+        return table.with_names([name]).raw().iloc[:, 0]
+    if not reads(code):
+        raise CannotEvaluate(code, "the outcome must be made of X's columns.")
+    found = reader.factor(code)
+    if isinstance(found, Category) and found.slope is None:
+        values = pd.Categorical.from_codes(found.codes, found.labels)
+    elif not isinstance(found, Category) and len(found.suffixes) == 1:
+        values = found.values[:, 0]
+    else:
+        raise ValueError(f"The formula's outcome {label(code)!r} must make one column.")
+    return pd.Series(values, table.index, name=label(code))
+
+
+def _is_plain(code: str) -> bool:
+    """A plug-in reads a generated category's levels as they are, the first being the base."""
+    marked = Marked.of(code)
+    return marked is None or (marked.function == "C" and len(marked.arguments) == 1)
+
+
+def _separated(parsed: Parsed) -> Parsed:
+    """With each term in one role.
+
+    A term that instruments itself is a control, as x is in `d*x ~ z*x`. R's ivreg repeats the
+    controls among the instruments.
+    """
+    if parsed.endogenous is None:
+        return parsed
+    if INTERCEPT in parsed.endogenous and not parsed.has_intercept:
+        raise ValueError("formula has the intercept as endogenous. Put the 1 among the controls.")
+    listed = [term for term in parsed.endogenous if term]
+    endogenous = [term for term in listed if not is_among(term, parsed.instruments)]
+    moved = [t for t in listed if t not in endogenous and not is_among(t, parsed.exogenous)]
+    exogenous = [*parsed.exogenous, *moved]
+    instruments = [term for term in parsed.instruments if not is_among(term, exogenous)]
+    if not endogenous:
+        raise ValueError(
+            "formula names no endogenous term before its second '~', but for any that is its own "
+            "instrument."
+        )
+    if twice := [term_label(term) for term in endogenous if is_among(term, exogenous)]:
+        raise ValueError(
+            f"formula has {listing(twice)} as both endogenous and a control. List it only before "
+            "the second '~'."
+        )
+    _warn_of_endogenous(endogenous, {"control": exogenous, "instrument": instruments})
+    return replace(parsed, endogenous=endogenous, exogenous=exogenous, instruments=instruments)
+
+
+def _warn_of_endogenous(endogenous: list[Term], exogenous: dict[str, list[Term]]) -> None:
+    """An endogenous term has a column that makes it so, which no exogenous term may hold.
+
+    In `d:w ~ z:w` that is d. A lag of it is another row's value, and may well be exogenous.
+    """
+    others = [
+        (role, term, reads_in_own_row(*term)) for role in exogenous for term in exogenous[role]
+    ]
+    held = {name for _, _, columns in others for name in columns}
+    for columns in (reads_in_own_row(*term) for term in by_degree(endogenous)):
+        if columns and columns <= held:
+            # A column that is a term by itself is the least likely to be the endogenous one.
+            suspects = columns - {name for _, _, own in others if len(own) == 1 for name in own}
+            suspects = suspects or columns
+            role, term = next((role, term) for role, term, own in others if own & suspects)
             warn(
-                f"A control in the formula is made from {listing(sorted(twice))}, which is "
-                "endogenous, so that control is too. Move it beside the endogenous terms, with an "
-                "instrument of its own, as in 'd + d:w ~ z + z:w'.",
+                f"The formula's {role} {term_label(term)!r} is made from "
+                f"{listing(sorted(suspects & reads_in_own_row(*term)))}, which is endogenous, so "
+                f"that {role} is too. Leave it out, or move it beside the endogenous terms, with "
+                "an instrument of its own, as in 'd + d:w ~ z + z:w'.",
                 DataWarning,
             )
+            return
 
 
-def _alone(term: Any) -> bool:
-    """Whether it is one column, as it is or as categories."""
-    return bool(STAND_IN.fullmatch(re.sub(r"^C\((.*)\)$", r"\1", str(term))))
-
-
-def _derived(made: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    return {k: v for columns in made.values() for k, v in columns.items() if v is not None}
+def _second_stage_only(
+    given: Sequence[str], controls: dict[Term, list[str]], known: list[str]
+) -> set[str]:
+    """The columns that it names, by their own names or as their terms were typed."""
+    every = [name for names in controls.values() for name in names]
+    by_factors = {frozenset(term): names for term, names in controls.items()}
+    out = set()
+    for text in given:
+        if text in every:
+            out.add(text)
+            continue
+        try:
+            terms = [frozenset(term) for term in parse_side(text, known) or () if term]
+        except ValueError:
+            terms = []
+        if not terms or not set(terms) <= set(by_factors):
+            raise ValueError(
+                f"second_stage_only names {text!r}, not among the formula's controls: "
+                f"{listing(list(map(term_label, controls)))}."
+            )
+        out.update(name for term in terms for name in by_factors[term])
+    return out

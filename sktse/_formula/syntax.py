@@ -1,176 +1,130 @@
-"""A formula's parts, with a plain stand-in for each column's name.
+"""A formula's parts, in fixest's spelling or in linearmodels'."""
 
-formulaic evaluates a term as Python. It only ever sees the stand-ins, so no name can run as code,
-or hide a function, as a column called C or I would.
-"""
-
-import keyword
-import re
+import ast
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from .._storage import record
-
-_STRING = r""""[^"]*"|'[^']*'"""
-_TOKEN = re.compile(
-    rf"""(?<![\w.])Q\(\s*(?P<q>{_STRING})\s*\)|{_STRING}|`(?P<quoted>[^`]*)`|(?P<power>\^)"""
-    r"|(?<![\w.])(?P<name>[^\W\d][\w.]*)(?P<call>\s*(?:\(|=(?!=)))?"
+from .._warnings import DataWarning, warn
+from .expressions import column_of, label, read_expression, reads, tree
+from .grammar import (
+    INTERCEPT,
+    Term,
+    import_formulaic,
+    is_offset,
+    is_sum_of_terms,
+    read_outcome,
+    read_terms,
+    split_offsets,
 )
-_AS_CATEGORY = re.compile(r"(?<![\w.])(C|i|factor|as\.factor)\(\s*$")
-_MODULES = ("np", "contr")
-STAND_IN = re.compile(r"_sktse_([vc])(\d+)_")  # a column's values, or its values as categories
+from .lexemes import Lexeme, Lexemes, scan, spelt, split
+
 _SPELLINGS = "'y ~ controls | absorbed | d ~ z' or 'y ~ controls + [d ~ z]'"
 
 
-@record("parsed formula")
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Parsed:
-    """Each part is formulaic's, and "" if it is absent."""
+    """Terms are in the order typed. The intercept is among them, where there is one."""
 
-    columns: list[str]  # by their stand-ins' numbers
     outcome: str
-    exogenous: str
-    endogenous: str
-    instruments: str
+    exogenous: list[Term]
+    offsets: list[str]
+    endogenous: list[Term] | None  # None if there is no first stage
+    instruments: list[Term]
     absorb: list[str]  # as the parameter takes them
+    absorbed_columns: list[str]
 
     @property
     def has_intercept(self) -> bool:
-        return "1" in map(str, self.terms(self.exogenous))
+        return INTERCEPT in self.exogenous
 
     @property
     def outcome_name(self) -> str:
-        return self.restored(self.terms(self.outcome)[0])
+        return label(self.outcome)
 
-    def reads(self, part: Any) -> dict[str, str]:
-        """The column behind each stand-in."""
-        return {m[0]: self.columns[int(m[2])] for m in STAND_IN.finditer(str(part))}
-
-    def restored(self, text: Any) -> str:
-        """With the columns' own names, in backticks where an expression needs them."""
-
-        def name(found: re.Match[str]) -> str:
-            own, before = self.columns[int(found[2])], found.string[: found.start()]
-            is_inside = before.count("(") > before.count(")")
-            return f"`{own}`" if is_inside and not own.replace(".", "_").isidentifier() else own
-
-        return STAND_IN.sub(name, str(text))
-
-    def terms(self, part: str) -> list[Any]:
-        """formulaic's, in its order, with any intercept first."""
-        formulaic = import_formulaic()
-        try:
-            return list(formulaic.Formula(part))
-        except (formulaic.errors.FormulaicError, SyntaxError, TypeError, ValueError) as error:
-            reason = self.restored(str(error).partition("\n")[0])
-            raise ValueError(
-                f"formula cannot be read at {self.restored(part).removeprefix('0 + ')!r}. {reason} "
-                "Put an odd name in backticks."
-            ) from None
-
-
-def is_as_category(stand_in: str) -> bool:
-    return stand_in.startswith("_sktse_c")
-
-
-def import_formulaic(user: str = "A formula") -> Any:
-    try:
-        import formulaic
-    except ImportError as error:
-        raise ImportError(f"{user} needs formulaic: pip install 'sktse[formula]'.") from error
-    return formulaic
+    @property
+    def columns(self) -> list[str]:
+        """Those that the outcome and the terms read."""
+        terms = [*self.exogenous, *(self.endogenous or ()), *self.instruments]
+        return reads(self.outcome, *(code for term in terms for code in term), *self.offsets)
 
 
 def parse(formula: Any, known: Collection[str], spellings: str = _SPELLINGS) -> Parsed:
     """`known` are X's columns. A name that is not is left for the caller to refuse."""
+    import_formulaic()
     wrong = ValueError(f"formula must read {spellings}; got {formula!r}.")
     if not isinstance(formula, str):
         raise wrong
-    columns: list[str] = []
-    first, *rest = _split(_with_stand_ins(formula, known, columns), "|")
-    instrumented, absorbed = list[str](), list[str]()
-    for part in rest:
-        (instrumented if "~" in _outside(part) else absorbed).append(part)
-    if found := re.search(r"\[[^\]]*~[^\]]*\]", _outside(first)):
-        before, after = first[: found.start()].rstrip(), first[found.end() :].lstrip()
-        instrumented.append(first[found.start() + 1 : found.end() - 1])
-        if not (before.endswith(("+", "~")) and after[:1] in "+-"):
+    main, *others = split(scan(formula), "|")
+    sides = split(main, "~")
+    if len(sides) != 2 or not sides[0] or not all(others):
+        raise wrong
+    outcome, right = sides
+    stages = [split(part, "~") for part in others if _has_tilde(part)]
+    absorbed = [part for part in others if not _has_tilde(part)]
+    for j in [j for j, own in enumerate(right) if own.kind == "[" and _has_tilde(own.parts)][::-1]:
+        is_added = j == 0 or right[j - 1].is_operator("+")
+        if not is_added or not all(own.is_operator("+", "-") for own in right[j + 1 : j + 2]):
             raise wrong
-        first = before.removesuffix("+") + after
-    sides, pair = _split(first, "~"), _split(instrumented[0], "~") if instrumented else ["", ""]
-    if len(sides) != 2 or len(pair) != 2 or instrumented[1:] or absorbed[1:]:
+        stages.append(split(right[j].parts, "~"))
+        del right[max(j - 1, 0) : j + 1]
+    if stages[1:] or absorbed[1:] or any(len(pair) != 2 or not all(pair) for pair in stages):
         raise wrong
-    outcome = sides[0].strip()
-    if not outcome or "+" in _outside(outcome) or (instrumented and not all(map(str.strip, pair))):
-        raise wrong
-    outcome = f"I({outcome})" if re.search(r"[-*/]", _outside(outcome)) else outcome
-    exogenous, endogenous, instruments = (_with_squares(p.strip()) for p in (sides[1], *pair))
-    effects = _absorbed(absorbed[0], columns) if absorbed else []
+
+    exogenous, offsets = split_offsets(read_terms(right, known, intercept=True))
+    first_stage = [read_terms(side, known, intercept=False) for pair in stages for side in pair]
+    if any(is_offset(term) for terms in first_stage for term in terms):
+        raise ValueError("offset(...) is a term of the second stage. Move it among the controls.")
+    effects = _absorbed(absorbed[0], known) if absorbed else []
+    if is_sum_of_terms(outcome):
+        warn(
+            f"The formula's outcome is the sum {spelt(outcome)}, where pyfixest would fit several "
+            "outcomes. Put it in parentheses if you mean the sum, or else fit each on its own.",
+            DataWarning,
+        )
     return Parsed(
-        columns, f"0 + {outcome}", exogenous or "1", endogenous=endogenous,
-        instruments=instruments, absorb=effects,
-    )  # fmt: skip
+        outcome=read_outcome(outcome, known),
+        exogenous=exogenous,
+        offsets=offsets,
+        endogenous=first_stage[0] if first_stage else None,
+        instruments=first_stage[1] if first_stage else [],
+        absorb=["^".join(columns) for columns in effects],
+        absorbed_columns=[name for columns in effects for name in columns],
+    )
 
 
-def _with_stand_ins(text: str, known: Collection[str], columns: list[str]) -> str:
-    def stand_in(name: str, found: re.Match[str]) -> str:
-        columns.extend([name] * (name not in columns))
-        is_whole = re.match(r"\s*[,)]", text[found.end() :])
-        kind = "c" if is_whole and _AS_CATEGORY.search(text[: found.start()]) else "v"
-        return f"_sktse_{kind}{columns.index(name)}_"
-
-    def replace(found: re.Match[str]) -> str:
-        if found["power"]:  # Python would take it for "exclusive or"
-            return "**"
-        if found["q"] or found["quoted"] is not None:
-            return stand_in(found["q"][1:-1] if found["q"] else found["quoted"], found)
-        if not (name := found["name"]):
-            return found[0]
-        head, dot, tail = name.partition(".")
-        if name in ("factor", "as.factor") and found["call"]:
-            return "C" + found["call"]
-        if found["call"]:
-            is_method = dot and head in known and head not in _MODULES
-            return stand_in(head, found) + dot + tail + found["call"] if is_method else found[0]
-        is_python = keyword.iskeyword(name) or (dot and head in _MODULES)
-        return name if is_python and name not in known else stand_in(name, found)
-
-    return _TOKEN.sub(replace, text)
+def parse_side(text: Any, known: Collection[str]) -> list[Term] | None:
+    """The terms of a formula's right side, intercept included. None if it is something else."""
+    if not isinstance(text, str):
+        return None
+    lexemes = scan(text)
+    if len(split(lexemes, "~", "|")) > 1:
+        return None
+    return read_terms(lexemes, known, intercept=True)
 
 
-def _outside(text: str) -> str:
-    """With blanks for what is in quotes, parentheses or braces."""
-    text, out, depth = re.sub(_STRING, lambda found: " " * len(found[0]), text), "", 0
-    for character in text:
-        depth -= character in ")}"
-        out += " " if depth > 0 else character
-        depth += character in "({"
-    return out
+def _has_tilde(lexemes: Lexemes) -> bool:
+    return any(lexeme.is_operator("~") for lexeme in lexemes)
 
 
-def _split(text: str, separator: str) -> list[str]:
-    cuts = [j for j, character in enumerate(_outside(text)) if character == separator]
-    return [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
-
-
-def _with_squares(part: str) -> str:
-    """fixest reads x^2 as a square. formulaic would silently read it as x."""
-    powers = re.finditer(r"[\w.]+(\( *\))?\s*\*\*\s*[\d.]+", _outside(part))
-    for found in reversed(list(powers)):
-        part = f"{part[: found.start()]}I({part[slice(*found.span())]}){part[found.end() :]}"
-    return part
-
-
-def _absorbed(part: str, columns: list[str]) -> list[str]:
+def _absorbed(lexemes: Lexemes, known: Collection[str]) -> list[list[str]]:
+    """The columns of each effect."""
     out = []
-    for effect in (own for own in map(str.strip, _split(part, "+")) if own not in ("0", "1")):
-        pieces = [re.sub(r"^C\((.*)\)$", r"\1", p.strip()) for p in re.split(r"\*\*|:", effect)]
-        if not all(found := [STAND_IN.fullmatch(piece.strip()) for piece in pieces]):
-            given = STAND_IN.sub(lambda own: columns[int(own[2])], effect)
+    for effect in split(lexemes, "+"):
+        if spelt(effect) in ("0", "1"):
+            continue
+        names = [_labelling_column(piece, known) for piece in split(effect, "^", "**", ":")]
+        if None in names:
             raise ValueError(
                 f"formula can absorb columns and their cells, such as 'state^year', but not "
-                f"{given!r}. Put that among the controls, or make it a column of X."
+                f"{spelt(effect)!r}. Put that among the controls, or make it a column of X."
             )
-        out.append("^".join(columns[int(own[2])] for own in found if own))
+        out.append([name for name in names if name is not None])
     return out
+
+
+def _labelling_column(lexemes: list[Lexeme], known: Collection[str]) -> str | None:
+    match node := tree(read_expression(lexemes, known)):
+        case ast.Call(ast.Name("C" | "i"), [inner], []):
+            return column_of(inner)
+    return column_of(node)

@@ -1,13 +1,14 @@
 """Every row's predictions, and the labelled rows' true values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from .._columns import Table
 from .._dependence import Dependence
+from .._formula import IVFormula
 from .._numerics import Array
 
 
@@ -53,6 +54,12 @@ class LabelledData:
     totals: Totals | None = None
     outcome_name: str = "y"
     absorbed_names: Sequence[str] = ()
+    label_names: Sequence[str] = ()  # X's labelled columns
+    chance_names: Sequence[str] = ()
+    cluster_names: Sequence[str] = ()
+    missing: str = "raise"
+    formula: IVFormula | None = None
+    table_names: dict[str, str] = field(default_factory=dict)  # where pyfixest's differ
 
     @property
     def n_rows(self) -> int:

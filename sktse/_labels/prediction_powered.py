@@ -3,21 +3,30 @@
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 
 from .._checks import MAX_DRAWS, check_integer, check_level, describe, listing
-from .._columns import Columns, Table, cluster_codes, fit_method, is_partitioned, remember_features
+from .._columns import (
+    Columns,
+    Table,
+    as_in_fit,
+    cluster_codes,
+    fit_method,
+    is_partitioned,
+    remember_features,
+)
 from .._dependence import read_dependence
 from .._inference import Solution, StudentEstimates
 from .._numerics import Array, Settings, Stream, draw_normal, root_seed, stream
 from .._partitions import Partitions, header, refuse_on_dask
-from .._report import Particulars, Results
+from .._report import Particulars, Results, Summary
 from .._second_stage import SecondStage, as_second_stage
 from .combination import combine
 from .label_checks import check_enough, check_level_of_outcome, check_sampling
+from .label_effects import LabelEffects, LabelsPredictor
 from .labelled_data import LabelledData, Paired
 from .planning import LabelPlan
 from .reading import read_data
@@ -50,9 +59,9 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         Each row's chance of having been labelled. By default all have the same. It may be NaN in
         an unlabelled row.
     formula : str, default=None
-        `"y ~ terms"` or `"y ~ terms | absorbed"`, in formulaic's grammar, with y a column of X.
-        A term that holds a label, such as an interaction, is rebuilt from its prediction. It needs
-        the extra `formula`.
+        `"y ~ terms"` or `"y ~ terms | absorbed"`, read as `SimulatedTwoStage` reads its own. A term
+        that holds a label, such as an interaction, is rebuilt from its prediction. It needs the
+        extra `formula`.
     features : column or list of columns, default=None
         What a learner reads beside the fully observed regressors, and which is no regressor. By
         default, any column of free text.
@@ -192,6 +201,9 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         )
         classes = [fit_three(replace(data, outcome=outcome), stage) for outcome in each]
         self._conclude(data, classes, settings, stage=describe(stage))
+        fitted = stage if stage._index_model else cast(Any, classes[0].true.problem).stage
+        dropped = self.diagnostics_.dropped_columns
+        self._predictor = LabelsPredictor.of(data, fitted, len(self._estimates.names), dropped)
         return self
 
     def _fit_on_dask(
@@ -233,6 +245,38 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         intercept = bool(index and index.fit_intercept)
         fitted = fit_on_dask(data, roles, finish, dependence=dependence, has_intercept=intercept)
         return {name: v for name, v in vars(fitted).items() if name not in self.get_params(False)}
+
+    def marginal_effects(self, X: Any, sample_weight: Any = None) -> Summary:
+        """Each column's effect on the mean of y, averaged over the rows of X at their true labels.
+
+        All the terms that hold a column move with it. A category, or a column that held only 0 and
+        1 in the fit, gets a discrete change. Where an effect hangs on a label that some rows lack,
+        the labelled rows stand for them, and the interval counts that noise too.
+
+        Parameters
+        ----------
+        X : data frame, array or sparse matrix
+            The rows to average over: those of the fit, or others that all have their labels.
+        sample_weight : array-like of shape (n_rows,) or str, default=None
+            Weights of the average, or the name of their column in X.
+
+        Returns
+        -------
+        Summary
+            With a row for each effect. Its `coef` is at the naive estimate.
+        """
+        estimates, _ = self._fitted(None)
+        if not hasattr(self, "_predictor"):
+            raise ValueError(
+                "This model was fitted on Dask, where the marginal effects are the coefficients, "
+                "or stored by an older sktse. Fit it again, in memory."
+            )
+        table = as_in_fit(self, Table.of(X, True))
+        own = [*table.names, *map(str, getattr(table.index, "names", ()))]
+        effects = LabelEffects(
+            cast(LabelsPredictor, self._predictor), estimates, table, sample_weight
+        )
+        return self._report().effects(*effects.solve(own))
 
     def labels_needed(
         self, width: float, term: str | None = None, level: float | None = None
@@ -325,6 +369,7 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
                 outcome=data.outcome_name,
                 absorbed=list(data.absorbed_names),
                 n_clusters=data.dependence.n_clusters,
+                table_names=data.table_names,
             ),
         )
         if names == ["intercept"]:

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
-import pandas as pd
 
 from .._checks import listing
 from .._columns import Roles, Table, cluster_codes, has_weight, name_of, read_weights, weight_column
@@ -38,11 +37,15 @@ def read_data(
     outcome, weight = None if formula else table.beside(y, "y"), weight_column(table, sample_weight)
     targets = [table.select([j]) for j in roles["predictions"]]
     targets += [outcome] if outcome and y_source is not None else []
-    kept = _complete_rows(
-        table, roles, None if y_source is not None else outcome, weight, missing=request.missing
-    )
+    holes = _holes(table, roles, formula)
+    holes |= {"y": outcome.gaps()} if outcome and y_source is None else {}
+    if formula:
+        formula, table = formula.on_all_rows(table, [table.names[j] for j in roles["predictions"]])
+    kept = _complete_rows(table, holes, weight, request.missing)
     weights, table = read_weights(weight, kept)[kept], table.take(kept)
     targets, outcome = [target.take(kept) for target in targets], outcome and outcome.take(kept)
+    if formula:  # its terms may deal with gaps that a learner could not
+        roles["observed"] = [j for j in roles["observed"] if _is_whole(table, j)]
     table.check_finite(roles["observed"])
     labelled = _labelled_rows(targets)
     clusters = cluster_codes(table, roles["clusters"])
@@ -66,6 +69,9 @@ def read_data(
         dependence=dependence,
         outcome_name=formula.parsed.outcome_name if formula else name_of(y),
         absorbed_names=[table.names[j] for j in roles["absorb"]],
+        label_names=[table.names[j] for j in roles["predictions"]],
+        chance_names=[table.names[j] for j in roles["labelling_probability"]],
+        cluster_names=[table.names[j] for j in roles["clusters"]], missing=request.missing,
     )  # fmt: skip
     if formula:
         return checked(_with_formula(data, formula, labels), model)
@@ -83,36 +89,48 @@ def read_data(
 
 
 def _with_formula(data: LabelledData, formula: Formula, labels: list[Label]) -> LabelledData:
-    table, note = data.table, ""
-    y, regressors, fixed = formula.build(
-        table, {label.name: label for label in labels}, data.labelled
-    )
+    by_name = {label.name: label for label in labels}
+    built = formula.build(data.table, by_name, data.labelled, list(data.absorbed_names))
+    y = built.outcome
+    note = ""
     if len(y.names) == 2:  # the classes of a binary outcome
-        note, y = (
-            f"1 is {y.names[1]}",
-            Paired(y.names[1:], y.true[:, 1:], y.predicted[:, 1:], y.is_predicted),
-        )
-    effects = {f"| {table.names[j]}": pd.Categorical(table.categories(j)[0]) for j in data.absorb}
-    width = fixed.shape[1]
+        note = f"1 is {y.names[1]}"
+        y = Paired(y.names[1:], y.true[:, 1:], y.predicted[:, 1:], y.is_predicted)
+    if built.offsets:
+        raise ValueError("formula takes no offset.")
+    place = built.table.names.index
     return replace(
-        data, table=Table.of(fixed.assign(**effects, **{"| never empty": 0})),
-        observed=list(range(width)), absorb=list(range(width, width + len(effects))),
+        data,
+        table=built.table,
+        observed=list(map(place, built.observed)),
+        absorb=list(map(place, data.absorbed_names)),
         has_intercept=data.has_intercept and formula.parsed.has_intercept,
-        regressors=regressors, outcome=y, note=note,
-    )  # fmt: skip
+        regressors=built.regressors,
+        outcome=y,
+        note=note,
+        formula=built.formula,
+        table_names=built.table_names,
+    )
+
+
+def _holes(table: Table, roles: dict[str, list[int]], formula: Formula | None) -> dict[str, Array]:
+    """Where each thing that every row needs is missing."""
+    needed = roles["absorb"] + roles["clusters"] + ([] if formula else roles["observed"])
+    holes = {table.names[j]: mask for j, mask in table.missing(needed).items()}
+    labels = [table.names[j] for j in roles["predictions"]]
+    return holes | (formula.gaps(table, labels) if formula else {})
+
+
+def _is_whole(table: Table, column: int) -> bool:
+    if table.kind(column) == "number":
+        return bool(np.isfinite(table.values(column)).all())
+    return table.kind(column) != "date" and not table.missing([column])
 
 
 def _complete_rows(
-    table: Table,
-    roles: dict[str, list[int]],
-    outcome: Table | None,
-    weight: Table | None,
-    *,
-    missing: str,
+    table: Table, holes: dict[str, Array], weight: Table | None, missing: str
 ) -> Array:
-    needed = [j for role in ("observed", "absorb", "clusters") for j in roles[role]]
-    holes = {table.names[j]: mask for j, mask in table.missing(needed).items()}
-    holes |= {column.names[0]: column.gaps() for column in (outcome, weight) if column}
+    holes = holes | ({weight.names[0]: weight.gaps()} if weight else {})
     kept = has_weight(weight, table.n_rows)
     holes = {name: mask & kept for name, mask in holes.items() if (mask & kept).any()}
     if holes and missing == "raise":

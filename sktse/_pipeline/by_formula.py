@@ -8,35 +8,113 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 
-from .._checks import describe, listing
+from .._checks import describe
 from .._columns import Columns, Table, find_columns
-from .._formula import IVFormula
+from .._first_stage import FirstStage
+from .._formula import Parsed, Reading, parse, read_formula
+from .._warnings import DataWarning, warn
 
 _OWN = {"generated": 0, "instruments": None, "controls": None}  # with their defaults
 
 
-def check_unset(requested: Mapping[str, Columns]) -> None:
+def apply_formula(
+    text: Any, table: Table, requested: Mapping[str, Columns], first_stage: FirstStage
+) -> tuple[Reading, dict[str, Columns]]:
+    """Its columns, and every role by name.
+
+    `second_stage_only` picks from its controls, and `absorb` adds to its effects.
+    """
+    _check_unset(requested)
+    parsed = parse(text, [*table.names, *map(str, getattr(table.index, "names", ()))])
+    has_parameters = bool(first_stage._parameter_names())
+    _check_first_stage(text, parsed, has_parameters)
+    given = _by_name(table, {role: v for role, v in requested.items() if role not in _OWN})
+    named = [
+        name for role in ("absorb", "clusters", "sample_weight") for name in _listed(given[role])
+    ]
+    reading = read_formula(
+        parsed,
+        table,
+        second_stage_only=_listed(given["second_stage_only"]),
+        in_use=set(named) & set(table.names),
+        # A list of stages goes with the generated terms one by one.
+        as_typed=isinstance(first_stage._stage_result(), list),
+    )
+    if reading.roles.pop("offset"):
+        raise ValueError("formula takes no offset. Use plug_in=Terms(...).")
+    absorb = list(dict.fromkeys([*parsed.absorb, *_listed(given["absorb"])]))
+    roles = given | reading.roles | {"absorb": absorb or None}
+    roles |= {"generated": None} if has_parameters else {}
+    roles = _by_name(table, first_stage._request(roles))
+    _check_estimates(reading, _listed(roles.get("estimates")))
+    return reading, roles
+
+
+def outcome_of(reading: Reading, y: Any) -> pd.Series:
+    """A search with a named scorer has to pass y, so the same values are allowed."""
+    own = reading.y
+    if y is not None:
+        known = own.notna().to_numpy()
+        ours = own.to_numpy()[known]
+        theirs = reading.table.beside(y, "y").raw().iloc[:, 0].to_numpy()[known]
+        is_float = ours.dtype.kind == "f" and theirs.dtype.kind in "fiub"
+        if not (np.allclose(ours, theirs, 1e-6, 0) if is_float else (ours == theirs).all()):
+            raise ValueError(f"y is not the formula's outcome, {own.name!r}. Leave y out.")
+    return own
+
+
+def without_intercept(second_stage: Any) -> Any:
+    stage = LinearRegression() if second_stage is None else clone(second_stage)
+    if "fit_intercept" not in stage.get_params(deep=False):
+        raise ValueError(f"The formula removes the intercept, but {describe(stage)} adds none.")
+    return stage.set_params(fit_intercept=False)
+
+
+def _check_unset(requested: Mapping[str, Columns]) -> None:
     for role, default in _OWN.items():
         if not (np.ndim(value := requested[role]) == 0 and value == default):  # type: ignore[arg-type]
             raise ValueError(f"The formula gives the columns their roles, so leave {role} unset.")
 
 
-def formula_roles(formula: IVFormula, given: dict[str, Columns]) -> dict[str, Columns]:
-    """`second_stage_only` picks from its controls, and `absorb` adds to its effects."""
-    own, absorb = _listed(given["second_stage_only"]), _listed(given["absorb"])
-    controls = formula.roles["controls"]
-    if unknown := [name for name in own if name not in controls]:
+def _check_first_stage(text: str, parsed: Parsed, has_parameters: bool) -> None:
+    if has_parameters and parsed.endogenous is not None:
         raise ValueError(
-            f"second_stage_only names {listing(unknown)}, not among the formula's controls: "
-            f"{listing(controls)}."
+            f"Parameter predicts no column, so its formula reads 'y ~ controls'; got {text!r}."
         )
-    return (given | formula.roles) | {
-        "controls": [name for name in controls if name not in own],
-        "absorb": list(dict.fromkeys([*formula.parsed.absorb, *absorb])) or None,
-    }
+    if parsed.endogenous is None and not has_parameters:
+        other = "R's ivreg would write 'y ~ w + d | w + z' for 'y ~ w | d ~ z'. " * bool(
+            parsed.absorb
+        )
+        raise ValueError(
+            "formula needs a first stage, as in 'y ~ controls | d ~ z' or "
+            f"'y ~ controls + [d ~ z]'; got {text!r}. {other}For OLS, use statsmodels or "
+            "pyfixest."
+        )
 
 
-def by_name(table: Table, requested: dict[str, Columns]) -> dict[str, Columns]:
+def _check_estimates(reading: Reading, estimates: list[str]) -> None:
+    """Standard errors are of a column. Only a shift leaves them as they are."""
+    table = reading.table
+    columns = [name for name in reading.formula.endogenous_columns if name in table.names]
+    numbers = [j for j in map(table.names.index, columns) if table.kind(j) == "number"]
+    for name in (name for name in estimates if name not in columns):
+        j = table.names.index(name)
+        if table.kind(j) != "number":
+            continue
+        values = table.values(j)
+        with np.errstate(invalid="ignore"):
+            gaps = [values - sign * table.values(k) for k in numbers for sign in (1, -1)]
+        scale = np.std(values[np.isfinite(values)])
+        if not any(np.std(gap[np.isfinite(gap)]) <= 1e-9 * scale for gap in gaps):
+            warn(
+                f"The standard errors are taken to be those of {name!r}, and are not transformed "
+                "with its column. If they are that term's own, make it a column of X. If they are "
+                "the column's, name the column here, and transform it in plug_in=Terms(...).",
+                DataWarning,
+            )
+
+
+def _by_name(table: Table, requested: Mapping[str, Columns]) -> dict[str, Columns]:
     """Positions in X as names, since a formula puts its own columns first."""
     out = dict(requested)
     for role, value in requested.items():
@@ -48,24 +126,3 @@ def by_name(table: Table, requested: dict[str, Columns]) -> dict[str, Columns]:
 
 def _listed(value: Any) -> list[Any]:
     return [] if value is None else [value] if np.ndim(value) == 0 else list(value)
-
-
-def outcome_of(formula: IVFormula, table: Table, y: Any) -> pd.Series:
-    """A search with a named scorer has to pass y, so the same values are allowed."""
-    own = formula.outcome(table)
-    if y is not None:
-        given, known = table.beside(y, "y").raw().iloc[:, 0].to_numpy(), own.notna().to_numpy()
-        ours, theirs = own.to_numpy()[known], given[known]
-        is_float = ours.dtype.kind == "f" and theirs.dtype.kind in "fiub"
-        if not (np.allclose(ours, theirs, 1e-6, 0) if is_float else (ours == theirs).all()):
-            raise ValueError(
-                f"y is not the formula's outcome, {formula.parsed.outcome_name!r}. Leave y out."
-            )
-    return own
-
-
-def without_intercept(second_stage: Any) -> Any:
-    stage = LinearRegression() if second_stage is None else clone(second_stage)
-    if "fit_intercept" not in stage.get_params(deep=False):
-        raise ValueError(f"The formula removes the intercept, but {describe(stage)} adds none.")
-    return stage.set_params(fit_intercept=False)

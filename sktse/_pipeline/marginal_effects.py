@@ -4,6 +4,7 @@ An effect is taken as a line in both stages' coefficients, so that their joint d
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import listing
-from .._columns import Table, read_weights, weight_column
+from .._columns import Table, UnseenCategory, read_weights, weight_column
 from .._inference import Estimates, Solution, Stages
 from .._numerics import Array, Matrix, row_steps
 from .._plug_ins import Regressors
@@ -20,6 +21,7 @@ from .predictor import Predictor
 from .variables import is_indicator, variables
 
 _ROUNDING = 1e-7
+_FAR = 3  # standard errors. A learned curve is noisy too, so a smaller gap may be chance
 
 
 def first_errors(stages: Stages, solution: Solution) -> Array | None:
@@ -41,7 +43,7 @@ class _Point(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Contrast:
+class Contrast:
     """The sum of `weights` times each row's change from one point to the other."""
 
     name: str
@@ -74,11 +76,10 @@ class MarginalEffects:
             self._reported += [len(layout.varying)] * estimates.has_intercept
         self._lead = len(predictor.plug_in) - len(layout.names) if model else 0  # swept effects
         self._params = [self._at(values) for values in (estimates.plug_in, estimates.debiased)]
+        self._centre = self._params[0]  # at which the effects' slopes are taken
         self._level: Array | None = None
         if predictor.terms is not None:  # learned controls, which stay as they are
-            fixed = self._regressors(self._base).fixed
-            gap = (predictor.plug_in - self._params[0])[self._lead + len(layout.varying) :]
-            self._level = predictor.curve(self._base.table) + fixed.dot(gap)
+            self._level = self._learned_curve(self._base)
         self._discrete: list[str] = []
 
     def _at(self, reported: Array) -> Array:
@@ -89,16 +90,28 @@ class MarginalEffects:
     def solve(self, columns: list[str]) -> tuple[Estimates, dict[str, str], dict[str, str]]:
         """The effects, those that are just a coefficient, and notes. `columns` are X's own."""
         found: dict[str, tuple[Array, Array, Array]] = {}
-        left_out, known = [], self._estimates
+        known = self._estimates
+        left_out = []
+        curved = []
         with np.errstate(all="ignore"):
             for name, levels in variables(self._predictor, self._table.names).items():
                 if name not in columns:
                     continue
-                is_lost, count = name in self._predictor.unidentified, len(found)
-                for contrast in () if is_lost else self._contrasts(name, levels):
-                    if (line := self._line(contrast))[1].any():
-                        found[contrast.name] = line
-                if len(found) == count and not self._predictor.layout.is_offset:
+                count = len(found)
+                # As when a step in x leaves the levels of C(x // 10), or a cell is empty.
+                with suppress(UnseenCategory):
+                    is_lost = name in self._predictor.unidentified
+                    for contrast in () if is_lost else self._contrasts(name, levels):
+                        line = self._line(contrast)
+                        if self._is_curved(contrast, line[1]):
+                            curved.append(contrast.name)
+                        elif line[1].any():
+                            found[contrast.name] = line
+                if (
+                    len(found) == count
+                    and name not in curved
+                    and not self._predictor.layout.is_offset
+                ):
                     left_out.append(name)
         if not found:
             raise ValueError("No column of X has a marginal effect in the second stage.")
@@ -118,14 +131,45 @@ class MarginalEffects:
             for name, row, slope in zip(found, involved, slopes, strict=True)
             if row.sum() == 1 and np.isclose(slope[row][0], 1, rtol=1e-6)
         }
-        notes = {"Averaged over": f"{self._rows.sum():,} rows, which are taken as given"}
+        notes = {"Averaged over": self._rows_note()}
         if discrete := [name for name in self._discrete if name in found]:
             notes["Discrete changes"] = f"{listing(discrete)}, from 0 or the first level"
         if left_out:
             notes["Left out"] = f"{listing(left_out)}: absorbed, redundant, or with no derivative"
-        return effects, same, notes
+        if self._predictor.terms is not None:
+            notes["Learned controls"] = "each effect is that of the control's linear projection"
+        if curved:
+            notes["Curved"] = f"{listing(curved)}: left out, as the projection misses the curve"
+        return self._refined(effects, slopes), same, notes
 
-    def _contrasts(self, name: str, levels: pd.Index | None) -> Iterator[_Contrast]:
+    def _refined(self, effects: Estimates, slopes: Array) -> Estimates:
+        return effects
+
+    def _rows_note(self) -> str:
+        return f"{self._rows.sum():,} rows, which are taken as given"
+
+    def _learned_curve(self, point: _Point) -> Array:
+        """What learned controls add to the index, beyond the best line through their effects."""
+        predictor = self._predictor
+        gap = (predictor.plug_in - self._params[0])[self._lead + len(predictor.layout.varying) :]
+        return predictor.curve(point.table) + self._regressors(point).fixed.dot(gap)
+
+    def _is_curved(self, contrast: Contrast, slopes: Array) -> bool:
+        """Whether following a learned curve would move the effect far out of its interval."""
+        if self._predictor.terms is None:
+            return False
+        predictor = self._predictor
+        means = []
+        for point in (contrast.high, contrast.low):
+            regressors = self._regressors(point)._replace(offset=self._learned_curve(point))
+            means.append(
+                predictor.second_stage._stage_mean(predictor.layout, self._centre, regressors)
+            )
+        change = contrast.weights @ (means[0] - means[1])
+        stderr = (self._estimates.debiased_errors @ slopes).std()
+        return bool(abs(change - self._changes(contrast, self._centre).sum()) > _FAR * stderr)
+
+    def _contrasts(self, name: str, levels: pd.Index | None) -> Iterator[Contrast]:
         table, column = self._table, self._table.names.index(name)
         ones = np.ones(table.n_rows, dtype=int)
         if levels is not None:
@@ -134,24 +178,24 @@ class MarginalEffects:
             low = next(points)
             for label, high in zip(labels.level_names(column, levels, 1), points, strict=True):
                 self._discrete.append(label)
-                yield _Contrast(label, high, low, self._weights)
+                yield Contrast(label, high, low, self._weights)
             return
         values = table.values(column) if table.has(name) else np.full(table.n_rows, np.nan)
         seen = values[self._rows & ~np.isnan(values)]
         known = self._predictor.indicators  # older releases kept none
         if is_indicator(seen) if known is None else name in known:
             self._discrete.append(name)
-            yield _Contrast(name, self._set(name, ones), self._set(name, 0 * ones), self._weights)
+            yield Contrast(name, self._set(name, ones), self._set(name, 0 * ones), self._weights)
             return
         if len(seen) < self._rows.sum():  # a generated column that only its prediction stands for
             values = np.nan_to_num(values, nan=np.median(seen) if len(seen) else 0.0)
         fine, coarse = (self._derivative(name, values, size) for size in (1, 2))
-        changes = [self._changes(own, self._params[0]) for own in (fine, coarse)]
+        changes = [self._changes(own, self._centre) for own in (fine, coarse)]
         # At a jump, a quotient of differences halves when its step doubles.
         if np.abs(changes[0] - changes[1]).sum() <= 0.1 * np.abs(changes[0]).sum():
             yield fine
 
-    def _derivative(self, name: str, values: Array, size: int) -> _Contrast:
+    def _derivative(self, name: str, values: Array, size: int) -> Contrast:
         """It is one-sided at the column's ends, past which a spline is not defined."""
         own, ends = values[self._rows], []
         steps = size * row_steps(own)
@@ -159,21 +203,23 @@ class MarginalEffects:
             ends.append(values.astype(float))
             ends[-1][self._rows] = np.clip(moved, own.min(), own.max()) if np.ptp(own) else moved
         high, low = (self._set(name, end, values) for end in ends)
-        return _Contrast(name, high, low, self._weights / (ends[0] - ends[1])[self._rows])
+        return Contrast(name, high, low, self._weights / (ends[0] - ends[1])[self._rows])
 
     def _set(self, name: str, values: Any, start: Array | None = None) -> _Point:
         """A generated column takes its prediction along, so that its residual stays as it is."""
         predictor, base = self._predictor, self._base
 
         def at(column: Any) -> Table:
-            return predictor.derive(self._table.with_columns({name: column})).take(self._rows)
+            table = self._table.with_columns({name: column})
+            table = predictor.formula.derive(table, name) if predictor.formula else table
+            return predictor.layout.plug_in._derive(table).take(self._rows)
 
         def generated(table: Table) -> Array:
             return np.nan_to_num(predictor.layout.generated.transform(table).toarray())
 
         table, names = at(values), self._table.names
         sources = [names[j] for j in predictor.layout.generated.sources]
-        made = predictor.formula.endogenous_columns() if predictor.formula else sources
+        made = predictor.formula.endogenous_columns if predictor.formula else sources
         if name not in made:
             return base._replace(table=table)
         after, uses = generated(table), predictor.layout.plug_in.uses_generated
@@ -197,13 +243,13 @@ class MarginalEffects:
         predictor = self._predictor
         return predictor.second_stage._stage_mean(predictor.layout, params, self._regressors(point))
 
-    def _changes(self, contrast: _Contrast, params: Array) -> Array:
+    def _changes(self, contrast: Contrast, params: Array) -> Array:
         high, low = (self._mean(point, params) for point in (contrast.high, contrast.low))
         return contrast.weights * (high - low)
 
-    def _line(self, contrast: _Contrast) -> tuple[Array, Array, Array]:
+    def _line(self, contrast: Contrast) -> tuple[Array, Array, Array]:
         """Its value at each estimate, its slopes in θ, and its move in each first-stage draw."""
-        predictor, params = self._predictor, self._params[0]
+        predictor, params = self._predictor, self._centre
         values = np.array([self._changes(contrast, own).sum() for own in self._params])
         high, low = (
             predictor.second_stage._mean_slopes(predictor.layout, params, self._regressors(point))
@@ -219,7 +265,7 @@ class MarginalEffects:
             moved += self._first_slopes[j].tdot(self._rises(contrast, j)) @ errors
         return values, slopes[self._reported], moved
 
-    def _rises(self, contrast: _Contrast, column: int) -> Array:
+    def _rises(self, contrast: Contrast, column: int) -> Array:
         """Of each row's part, with its prediction of one generated column."""
         base = self._base.prediction
         steps = np.outer(10 * row_steps(base[:, column]), np.arange(base.shape[1]) == column)
@@ -232,7 +278,7 @@ class MarginalEffects:
                 )
                 for p in (contrast.high, contrast.low)
             )
-            return self._changes(replace(contrast, high=high, low=low), self._params[0])
+            return self._changes(replace(contrast, high=high, low=low), self._centre)
 
         return np.nan_to_num((at(steps) - at(-steps)) / (2 * steps[:, column]))
 

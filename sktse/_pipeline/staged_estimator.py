@@ -35,7 +35,13 @@ class StagedEstimator(Results):
         return self._report().first_stage()
 
     def _conclude(
-        self, stages: Stages, solution: Solution, facts: dict[str, str], outcome: str = "y"
+        self,
+        stages: Stages,
+        solution: Solution,
+        facts: dict[str, str],
+        outcome: str = "y",
+        *,
+        table_names: dict[str, str] | None = None,
     ) -> None:
         """`facts` name the stages, and may add to or replace the summary's other lines."""
         sample, first = stages.sample, stages.first
@@ -71,6 +77,7 @@ class StagedEstimator(Results):
         particulars = Particulars.of(
             solution, each[-1], equations=solution.equations or first.equations(), outcome=outcome,
             absorbed=[sample.table.names[j] for j in sample.roles.absorb],
+            table_names=table_names or {},
         )  # fmt: skip
         level = self.confidence_level
         self._publish(solution, fewest, level, lines | facts, particulars=particulars)
@@ -106,7 +113,9 @@ class StagedEstimator(Results):
                 for params in (predictor.plug_in, predictor.debiased)
             )
             self.second_stage_.intercept_ += self.intercept_
-        self._predictor = with_variables(predictor, sample, self.diagnostics_.dropped_columns)
+        self._predictor = with_variables(
+            predictor, sample.table.take(sample.second), self.diagnostics_.dropped_columns
+        )
 
     def _table(self, X: Any) -> Table:
         check_is_fitted(self, "coef_")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._columns import Sample
+from .._columns import Table
 from .._numerics import Array, is_constant_within
 from .predictor import Predictor
 
@@ -14,8 +14,9 @@ def variables(predictor: Predictor, names: list[str]) -> dict[str, pd.Index | No
     """By name, with the levels of any category. Columns that a formula made are among them."""
     layout, roles = predictor.layout, predictor.roles
     generated = [names[j] for j in roles.generated]
-    read = predictor.formula.regressors() if predictor.formula else {}
-    read = dict.fromkeys(generated) | read | dict.fromkeys(names[j] for j in roles.exogenous)
+    read = predictor.formula.regressors if predictor.formula else {}
+    read = dict.fromkeys(generated) | read
+    read |= {names[j]: None for j in roles.exogenous if names[j] not in read}
     read |= {k: v for k, v in layout.plug_in._reads().items() if read.get(k) is None}
     for encoder in (layout.generated, layout.exogenous):
         levels = {names[j]: known for j, (known, _) in encoder.levels.items()}
@@ -23,9 +24,9 @@ def variables(predictor: Predictor, names: list[str]) -> dict[str, pd.Index | No
     return {k: v for k, v in read.items() if not (layout.plug_in._selects and k in generated)}
 
 
-def with_variables(predictor: Predictor, sample: Sample, dropped: list[str]) -> Predictor:
-    """Other rows, such as a grid of values, could not tell."""
-    table, roles = sample.table.take(sample.second), sample.roles
+def with_variables(predictor: Predictor, table: Table, dropped: list[str]) -> Predictor:
+    """From the second stage's rows. Others, such as a grid of values, could not tell."""
+    roles = predictor.roles
     indicators, unidentified = [], []
     places = {name: j for j, name in enumerate(table.names)}
     for name, levels in variables(predictor, table.names).items():

@@ -23,6 +23,7 @@ class Particulars:
     absorbed: list[str] = field(default_factory=list)
     n_clusters: int = 0
     kind: str = "robust"  # of the conventional errors
+    table_names: dict[str, str] = field(default_factory=dict)  # where pyfixest's differ
 
     @classmethod
     def of(cls, solution: Solution, dependence: Dependence, **more: Any) -> Self:

@@ -138,7 +138,7 @@ class Report:
             frame.loc[list(same)] = exact.loc[list(same.values())].to_numpy()
             return frame
 
-        stages = {k: v for k, v in self.facts.items() if k.endswith("stage")}
+        stages = {k: v for k, v in self.facts.items() if k.endswith("stage") or k == "Model"}
         return Summary(
             "Average marginal effects", own(self.level), self.level, facts=stages, notes=facts,
             columns=[self._column(own)],
@@ -170,6 +170,8 @@ class Report:
             statistics["fstat_1st"] = float(np.min(found.first_stage_f))
         if kept is None:
             return Column(table, "y", statistics=statistics)
+        renamed = table.rename(index=kept.table_names)
+        table = renamed if renamed.index.is_unique else table
         return Column(table, kept.outcome, kept.absorbed, statistics)
 
 
