@@ -166,11 +166,9 @@ def test_the_fit_decides_what_is_an_indicator():
     assert_allclose(found["k[T.2]"], slopes["C(k)[T.2]"] + 2 * slopes["k:x"] * DATA["x"].mean())
 
 
-def test_a_control_with_a_learned_curve_is_left_out():
-    z, w, line, u, e = np.random.default_rng(0).standard_normal((5, 1500))
-    X = pd.DataFrame({"z": z, "w": w, "line": line, "d": z + u})
-    X["y"] = X.d + 2 * w**2 + line + u + e
-    model = SimulatedTwoStage(Ridge(), formula="y ~ w + line | d ~ z", random_state=0).fit(X)
-    effects = model.marginal_effects(X[w > 1])
-    assert effects.to_frame().index.tolist() == ["d", "line"]
-    assert "'w': left out, as the projection misses" in str(effects)
+def test_a_learned_controls_effect_is_called_a_projection():
+    z, w, u, e = np.random.default_rng(0).standard_normal((4, 1000))
+    X = pd.DataFrame({"z": z, "w": w, "d": z + u, "y": z + 2 * w**2 + 2 * u + e})
+    learned, plain = (SimulatedTwoStage(own, formula="y ~ w | d ~ z") for own in (Ridge(), None))
+    assert "projection" in str(learned.fit(X).marginal_effects(X[w > 1]))
+    assert "projection" not in str(plain.fit(X).marginal_effects(X[w > 1]))

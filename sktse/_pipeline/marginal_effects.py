@@ -21,7 +21,6 @@ from .predictor import Predictor
 from .variables import is_indicator, variables
 
 _ROUNDING = 1e-7
-_FAR = 3  # standard errors. A learned curve is noisy too, so a smaller gap may be chance
 
 
 def first_errors(stages: Stages, solution: Solution) -> Array | None:
@@ -79,7 +78,9 @@ class MarginalEffects:
         self._centre = self._params[0]  # at which the effects' slopes are taken
         self._level: Array | None = None
         if predictor.terms is not None:  # learned controls, which stay as they are
-            self._level = self._learned_curve(self._base)
+            fixed = self._regressors(self._base).fixed
+            gap = (predictor.plug_in - self._params[0])[self._lead + len(layout.varying) :]
+            self._level = predictor.curve(self._base.table) + fixed.dot(gap)
         self._discrete: list[str] = []
 
     def _at(self, reported: Array) -> Array:
@@ -92,7 +93,6 @@ class MarginalEffects:
         found: dict[str, tuple[Array, Array, Array]] = {}
         known = self._estimates
         left_out = []
-        curved = []
         with np.errstate(all="ignore"):
             for name, levels in variables(self._predictor, self._table.names).items():
                 if name not in columns:
@@ -102,16 +102,9 @@ class MarginalEffects:
                 with suppress(UnseenCategory):
                     is_lost = name in self._predictor.unidentified
                     for contrast in () if is_lost else self._contrasts(name, levels):
-                        line = self._line(contrast)
-                        if self._is_curved(contrast, line[1]):
-                            curved.append(contrast.name)
-                        elif line[1].any():
+                        if (line := self._line(contrast))[1].any():
                             found[contrast.name] = line
-                if (
-                    len(found) == count
-                    and name not in curved
-                    and not self._predictor.layout.is_offset
-                ):
+                if len(found) == count and not self._predictor.layout.is_offset:
                     left_out.append(name)
         if not found:
             raise ValueError("No column of X has a marginal effect in the second stage.")
@@ -137,9 +130,10 @@ class MarginalEffects:
         if left_out:
             notes["Left out"] = f"{listing(left_out)}: absorbed, redundant, or with no derivative"
         if self._predictor.terms is not None:
-            notes["Learned controls"] = "each effect is that of the control's linear projection"
-        if curved:
-            notes["Curved"] = f"{listing(curved)}: left out, as the projection misses the curve"
+            notes["Learned controls"] = (
+                "a control's effect is that of its linear projection in the fit's rows, and does "
+                "not follow its curve"
+            )
         return self._refined(effects, slopes), same, notes
 
     def _refined(self, effects: Estimates, slopes: Array) -> Estimates:
@@ -147,27 +141,6 @@ class MarginalEffects:
 
     def _rows_note(self) -> str:
         return f"{self._rows.sum():,} rows, which are taken as given"
-
-    def _learned_curve(self, point: _Point) -> Array:
-        """What learned controls add to the index, beyond the best line through their effects."""
-        predictor = self._predictor
-        gap = (predictor.plug_in - self._params[0])[self._lead + len(predictor.layout.varying) :]
-        return predictor.curve(point.table) + self._regressors(point).fixed.dot(gap)
-
-    def _is_curved(self, contrast: Contrast, slopes: Array) -> bool:
-        """Whether following a learned curve would move the effect far out of its interval."""
-        if self._predictor.terms is None:
-            return False
-        predictor = self._predictor
-        means = []
-        for point in (contrast.high, contrast.low):
-            regressors = self._regressors(point)._replace(offset=self._learned_curve(point))
-            means.append(
-                predictor.second_stage._stage_mean(predictor.layout, self._centre, regressors)
-            )
-        change = contrast.weights @ (means[0] - means[1])
-        stderr = (self._estimates.debiased_errors @ slopes).std()
-        return bool(abs(change - self._changes(contrast, self._centre).sum()) > _FAR * stderr)
 
     def _contrasts(self, name: str, levels: pd.Index | None) -> Iterator[Contrast]:
         table, column = self._table, self._table.names.index(name)
