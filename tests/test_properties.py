@@ -72,7 +72,7 @@ def test_intervals_nest_and_cdfs_rise(sample, choice, levels):
         assert (ends[:-1] <= ends[1:] + 1e-12).all()
     for cdf in (fit.cdf_, fit.debiased_cdf_):
         values = cdf(np.linspace(-30, 30, 500))
-        assert (np.diff(values, axis=0) >= 0).all()
+        assert (np.diff(values, axis=0) >= -2e-16).all()  # SciPy 1.12's t CDF rounds near 1
         assert 0 <= values.min() <= values.max() <= 1
 
 

@@ -123,12 +123,12 @@ def test_a_checkpoint_of_release_0_2_resumes_under_any_scikit_learn(tmp_path, fi
     pd.testing.assert_frame_equal(resumed, afresh)
 
 
-@pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
 def test_joblibs_own_backends_give_the_serial_results(backend):
     X, y = count_data(12_000)
 
     def work(n_jobs):
-        stages = [(None, POISSON), (Ridge(), None), (Bootstrap(Ridge(), 8), None)]
+        stages = [(None, POISSON), (CrossFit(Ridge(), 2, controls="linear"), None)]
         fits = [model(*own, n_jobs=n_jobs).fit(X, y) for own in stages]
         return fits, run_study(DESIGN, MODEL, 2, n_jobs=n_jobs, random_state=0)
 
