@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,17 @@ import pandas as pd
 from ._checks import MAX_DRAWS, check_choice, check_integer, check_level, check_width
 from ._columns import Named, label_codes
 from ._dependence import Term, read_dependence
-from ._first_stage import IndependentSampler, InfluenceSampler, Sampler, StageFit, checked_shape
+from ._first_stage import (
+    IndependentSampler,
+    InfluenceSampler,
+    Sampler,
+    StageFit,
+    checked_shape,
+    columns_by_name,
+    estimate_values,
+    parameter_names,
+    shared_order,
+)
 from ._inference import Simulator, sandwich_of
 from ._numerics import Array, Settings, root_seed
 from ._report import Particulars, Results
@@ -45,6 +56,9 @@ def simulate_inference(
 
     Pass either `draws`, and the stages are **assumed independent**, or `influence`, and they are
     drawn jointly. Nothing here can see a weak first stage: check its strength yourself.
+
+    Series and data frames are matched by name: `draws` and `influence` to `estimate`, and what
+    `score` and `hessian` return to `coef`.
 
     Parameters
     ----------
@@ -93,9 +107,16 @@ def simulate_inference(
     if len(labels) != len(params):
         raise ValueError(f"names has {len(labels)} entries for {len(params)} coefficients.")
     check_width("coef", labels)
+    if order := shared_order("coef", parameter_names(coef), labels):
+        params = params[order]
+    score = partial(_by_name, "score", score, labels)
+    if hessian is not None:
+        hessian = partial(_by_name, "hessian", hessian, labels)
+    draws = columns_by_name("draws", draws, parameter_names(estimate))
+    influence = columns_by_name("influence", influence, parameter_names(estimate))
     if draws is not None:
         draws = np.array(draws, dtype=float).reshape(len(draws), -1)
-    gamma = draws.mean(axis=0) if estimate is None else np.array(estimate, dtype=float).ravel()
+    gamma = draws.mean(axis=0) if estimate is None else estimate_values(estimate).ravel()
     n_rows = len(np.atleast_1d(score(Named.of(params, labels), gamma)))
     dependence = read_dependence(cov_type, hac_kernel, hac_bandwidth, *_ways(clusters, n_rows))
     dependence.check_size()
@@ -128,6 +149,20 @@ def simulate_inference(
     particulars = Particulars.of(solution, dependence)
     result._publish(solution, dependence, confidence_level, facts, particulars=particulars)
     return result
+
+
+def _by_name(
+    what: str, function: ScoreFunction, names: list[str], theta: Array, gamma: Array
+) -> Any:
+    """The function's value. If that is a data frame, its parameters are put in order."""
+    value = function(theta, gamma)
+    if not isinstance(value, pd.DataFrame):
+        return value
+    columns = shared_order(what, parameter_names(value), names)
+    if what == "hessian":
+        rows = shared_order(what, parameter_names(value.T), names) or columns
+        value = value.iloc[rows or slice(None)]
+    return value.iloc[:, columns or slice(None)].to_numpy()
 
 
 def _ways(clusters: Any, n_rows: int) -> list[tuple[str, Array]]:

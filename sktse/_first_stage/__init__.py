@@ -11,6 +11,7 @@ from .draws.tiles import TILE_VALUES, sum_over_rows
 from .equations import Equation, ShownTerms, least_squares_equations, least_squares_meats, robust_f
 from .first_stage import FirstStage
 from .functions import checked_shape
+from .given_draws.alignment import columns_by_name, estimate_values, parameter_names, shared_order
 from .given_draws.estimated import Estimated
 from .given_draws.posterior import Posterior
 from .learners.bootstrap import Bootstrap
@@ -18,7 +19,7 @@ from .learners.cross_fit import CrossFit, learner_and_folds
 from .learners.feed import as_input
 from .learners.folds import assign_folds
 from .learners.learner import Trainer
-from .learners.nested import seeded
+from .learners.nested import seeded, text_columns
 from .parameter import Parameter
 from .regression.design import Design
 from .regression.expansions import NeedsTarget

@@ -16,6 +16,7 @@ from .._warnings import FirstStageWarning, warn
 from .draws.parametric import InfluenceSampler
 from .draws.sampler import Draws, Linearised, RowErrors, Sampler
 from .first_stage import FirstStage
+from .given_draws.estimated import Estimated
 from .stage_input import StageFit, StageInput
 
 _CRITICAL = 2.8
@@ -93,7 +94,7 @@ class EachColumn(FirstStage):
         estimates = iter(zip(roles.estimates, roles.stderr, strict=True))
         for stage, column, seed in zip(self.stages, encoder.columns, seeds.tolist(), strict=True):
             own = encoder.sources == column
-            given = "estimates" in stage._request({"generated": 0, "instruments": None})
+            given = isinstance(stage, Estimated)
             pair = [[j] for j in next(estimates)] if given else [[], []]
             alone = replace(
                 inputs, generated=inputs.generated[:, own], family=None,

@@ -16,6 +16,7 @@ from .draws.own_pull import unit_influence
 from .draws.parametric import IndependentSampler, InfluenceSampler
 from .first_stage import FirstStage
 from .functions import checked_shape
+from .given_draws.alignment import covariance_by_name
 from .stage_input import StageFit, StageInput
 
 
@@ -36,7 +37,8 @@ class Parameter(FirstStage):
     estimate : dict or Series, default=None
         Values from other data, by name. They are taken to be independent of these rows.
     covariance : array of shape (n_params, n_params), default=None
-        Of `estimate`; a data frame is read by name. For one parameter, its variance.
+        Of `estimate`; a data frame is read by name, and must have every one. For one parameter,
+        its variance.
 
     Attributes
     ----------
@@ -85,7 +87,8 @@ class Parameter(FirstStage):
     def _learn_stage(self, inputs: StageInput) -> tuple[Any, StageFit]:
         if self.estimator is None:
             self.params_ = np.array(list(dict(self.estimate).values()), dtype=float)
-            spread = checked_shape("covariance", self._covariance(), self.params_.shape * 2)
+            spread = covariance_by_name(self.covariance, self._parameter_names())
+            spread = checked_shape("covariance", spread, self.params_.shape * 2)
             if not np.isfinite(self.params_).all():
                 raise ValueError(f"Parameter's estimate must be finite; got {self.estimate!r}.")
             model, rng = _Constants(self.params_), stream(inputs.settings.seed, Stream.FIRST_STAGE)
@@ -103,14 +106,6 @@ class Parameter(FirstStage):
         )
         units, sums, _ = unit_influence(influence, inputs.dependence)
         return model, StageFit(model.predict(inputs.table), joint, own_pull=lambda _: sums[units])
-
-    def _covariance(self) -> Array:
-        given, names = self.covariance, list(dict(self.estimate))
-        if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns) == set(names):
-            given = given.loc[names, names]
-        if isinstance(given, Mapping):
-            raise ValueError("Parameter's covariance must be a matrix, or a number; got a dict.")
-        return np.atleast_2d(given)
 
     def _fit_estimator(self, inputs: StageInput) -> Term:
         """Each row's influence on it."""

@@ -1,6 +1,6 @@
 """Columns that were estimated elsewhere, and come with standard errors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -37,8 +37,9 @@ class Estimated(FirstStage):
 
     Parameters
     ----------
-    stderr : column or list of columns
-        One for each generated column. Zero marks a value that is exact.
+    stderr : column, list of columns or dict
+        One for each generated column, in their order or by their names. Zero marks a value that is
+        exact.
 
     See Also
     --------
@@ -70,8 +71,22 @@ class Estimated(FirstStage):
             cast(Any, instruments)
         ):
             raise ValueError("Estimated takes no instruments. List those columns as controls.")
-        own = {"estimates": requested["generated"], "stderr": self.stderr}
+        own = {
+            "estimates": requested["generated"],
+            "stderr": self._in_order(requested["generated"]),
+        }
         return {**requested, **own, "instruments": []}
+
+    def _in_order(self, generated: Any) -> Columns:
+        if not isinstance(self.stderr, Mapping):
+            return self.stderr
+        keys = [generated] if np.ndim(generated) == 0 else list(generated)
+        if lost := [key for key in keys if key not in self.stderr]:
+            raise ValueError(
+                f"stderr is read by name, and has no column for {listing(lost)}; it has "
+                f"{listing(list(self.stderr))}. Name the generated columns as generated does."
+            )
+        return [self.stderr[key] for key in keys]
 
     def _learn_stage(self, inputs: StageInput) -> tuple[Any, StageFit]:
         table, roles = inputs.table, inputs.roles

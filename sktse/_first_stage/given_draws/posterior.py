@@ -15,6 +15,14 @@ from ..first_stage import RegressorStage
 from ..functions import FunctionModel, checked_shape, training_data
 from ..learners.nested import takes_nan
 from ..stage_input import StageFit, StageInput
+from .alignment import (
+    Names,
+    columns_by_name,
+    covariance_by_name,
+    estimate_values,
+    parameter_names,
+    shared_order,
+)
 from .bayesian import fit_bayesian
 
 _SKEWED = 0.75
@@ -30,7 +38,9 @@ class Posterior(RegressorStage):
     The estimate is taken to be noisy and unbiased. One that a prior has shrunk needs no correction
     for its noise, so unless `reflect` is False, a warning says when that correction matters.
 
-    Give exactly one of `estimator`, `draws` and `covariance`.
+    Give exactly one of `estimator`, `draws` and `covariance`. Data frames are matched to a Series
+    `estimate` by name, and `function` gets the parameters in that one's order. With no `function`,
+    parameters that are named after X's columns go with those columns.
 
     Parameters
     ----------
@@ -105,8 +115,8 @@ class Posterior(RegressorStage):
 
         encoder = Encoder.learn(inputs.table, inputs.features, has_constant=True)
         X = encoder.dense(inputs.table)
-        estimate, draws = self._draw(X, encoder.names, inputs, rng)
-        centre = draws.mean(axis=0) if estimate is None else np.atleast_1d(estimate)
+        estimate, draws, names = self._draw(X, encoder.names, inputs, rng)
+        centre = draws.mean(axis=0) if estimate is None else estimate_values(estimate)
         centre = checked_shape("estimate", centre, draws.shape[1:])
         if self.reflect is None:
             _check_symmetry(draws)
@@ -115,8 +125,13 @@ class Posterior(RegressorStage):
         if self.constrain is not None:
             with np.errstate(all="ignore"):
                 centre, draws = self.constrain(centre[None])[0], self.constrain(draws)
-        self.params_ = centre
         by_row = self.function is None and len(centre) == inputs.table.source.shape[0]
+        if self.function is None and names is not None and len(names) == len(centre):
+            order = _row_order(names, inputs.table) if by_row else _line_order(names, encoder.names)
+            if order is not None:
+                centre = centre[order]
+                draws = draws[:, order]
+        self.params_ = centre
         X, function = (
             (inputs.table.source_rows[:, None], _own_row) if by_row else (X, self.function)
         )
@@ -129,31 +144,41 @@ class Posterior(RegressorStage):
 
     def _draw(
         self, X: Array, names: list[str], inputs: StageInput, rng: np.random.Generator
-    ) -> tuple[Any, Array]:
+    ) -> tuple[Any, Array, Names]:
+        """The estimate if there is one, the draws, and the parameters' names if they have any."""
         n_draws = inputs.settings.n_draws
         if self.covariance is not None:
             if self.estimate is None:
                 raise ValueError("Posterior needs an estimate to go with covariance.")
-            centre = np.atleast_1d(np.asarray(self.estimate, dtype=float))
-            spread = checked_shape("covariance", np.atleast_2d(self.covariance), centre.shape * 2)
+            centre = estimate_values(self.estimate)
+            own = parameter_names(self.estimate)
+            spread = checked_shape(
+                "covariance", covariance_by_name(self.covariance, own), centre.shape * 2
+            )
             errors = draw_normal(check_covariance("covariance", spread), n_draws, rng)
-            return centre, centre + errors.T
+            return centre, centre + errors.T, own
         estimate, draws = self.estimate, self.draws
         if callable(draws):
             data, options = training_data(draws, X, names, inputs)
             draws = draws(*data, n_draws, rng, **options)
             estimate, draws = draws if isinstance(draws, tuple) else (estimate, draws)
-        draws = np.asarray(draws, dtype=float)
+        own = parameter_names(estimate, draws if np.ndim(draws) == 2 else None)
+        draws = np.asarray(columns_by_name("draws", draws, own), dtype=float)
         draws = draws[:, None] if draws.ndim == 1 else draws
         if draws.ndim != 2 or len(draws) < 2 or not np.isfinite(draws).all():
             raise ValueError(
                 "draws must be finite, of shape (n_draws, n_params), with two draws or more; got "
                 f"shape {draws.shape}."
             )
-        return estimate, draws
+        return estimate, draws, own
 
     def _takes_nan(self) -> bool:
         return self.estimator is not None and takes_nan(self.estimator)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = self.estimator is None
+        return tags
 
     def _is_learner(self) -> bool:
         return self.estimator is not None
@@ -169,6 +194,21 @@ class _ValuesByRow:
             "Draws of the generated values cannot predict new rows. Give Posterior draws of "
             "parameters, and a function."
         )
+
+
+def _line_order(names: list[str], columns: list[str]) -> list[int] | None:
+    """The places of a line's intercept, if it has one, and of its slopes on `columns`."""
+    others = [name for name in names if name not in columns]
+    lead = others[:1] if len(names) == len(columns) + 1 else []
+    return shared_order("Posterior's parameters", names, [*lead, *columns])
+
+
+def _row_order(names: list[str], table: Table) -> list[int] | None:
+    """The places of values that are named by X's index."""
+    rows = [] if table.index is None else [str(label) for label in table.index]
+    places = {name: j for j, name in enumerate(names)}
+    is_index = len(places) == len(rows) and set(places) == set(rows)
+    return [places[row] for row in rows] if is_index else None
 
 
 def _check_symmetry(draws: Array) -> None:

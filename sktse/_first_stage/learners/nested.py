@@ -3,6 +3,7 @@
 from typing import Any
 
 from sklearn.base import BaseEstimator
+from sklearn.compose import ColumnTransformer
 from sklearn.cross_decomposition import CCA, PLSSVD, PLSCanonical, PLSRegression
 from sklearn.feature_extraction.text import CountVectorizer, HashingVectorizer
 from sklearn.frozen import FrozenEstimator
@@ -89,6 +90,26 @@ def reads_documents(estimator: Any) -> bool:
     if isinstance(estimator, CountVectorizer | HashingVectorizer):
         return True
     return bool(parts := inner(estimator)) and all(map(reads_documents, parts))
+
+
+def text_columns(estimator: Any) -> list[str | None]:
+    """For each text vectoriser in it, the column that it is given by name, or else None."""
+    if isinstance(estimator, CountVectorizer | HashingVectorizer):
+        return [None]
+    if isinstance(estimator, ColumnTransformer):
+        found: list[str | None] = []
+        for _, step, picked in estimator.transformers:
+            name = picked[0] if isinstance(picked, list) and len(picked) == 1 else picked
+            found += [
+                own or (name if isinstance(name, str) else None) for own in text_columns(step)
+            ]
+        return found
+    if isinstance(estimator, BaseEstimator):
+        estimator = estimator.get_params(deep=False)
+    parts = list(estimator.values()) if isinstance(estimator, dict) else estimator
+    if not isinstance(parts, list | tuple):
+        return []
+    return [name for part in parts for name in text_columns(part)]
 
 
 def takes_nan(estimator: Any) -> bool:
