@@ -10,10 +10,12 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import special
 from sklearn.base import clone
+from sklearn.compose import make_column_transformer
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from sktse import (
     CrossFit,
@@ -209,6 +211,91 @@ def test_learners_read_raw_text():
     assert not hasattr(reader[-1], "coef_")
     mean = PredictionPowered(y_prediction=LinearRegression(), features="y_guess", random_state=0)
     assert_near(mean.fit(DATA[["y_guess"]], DATA["some_y"]), Y.mean())
+
+
+WORDS = np.where(DATA["guess"] > 0, "thank you kindly", "do it now")
+TOWNS = DATA[["x", "w"]].assign(town=[f"Little Town {g % 70}" for g in DATA["g"]])
+READER = make_pipeline(TfidfVectorizer(), LogisticRegression())
+
+
+def learned(learner, frame, **settings):
+    return PredictionPowered(predictions={"x": learner}, random_state=0, **settings).fit(frame, Y)
+
+
+@pytest.mark.filterwarnings("ignore::sktse.LabelWarning")
+def test_a_category_of_many_names_stays_a_regressor():
+    found = learned(LogisticRegression(), TOWNS)
+    expected = learned(LogisticRegression(), TOWNS, features=[])
+    assert sum(name.startswith("town") for name in found.coef_names_) > 60
+    assert_allclose(found.conf_int_, expected.conf_int_)
+
+
+def test_a_vectorisers_column_is_a_feature_however_few_its_values():
+    frame = DATA[["x", "w"]].assign(text=WORDS, side=np.where(DATA["g"] % 2, "far end", "near"))
+    picker = make_column_transformer((TfidfVectorizer(), "text"))
+    found = learned(make_pipeline(picker, LogisticRegression()), frame)
+    assert list(found.coef_names_) == ["x", "w", "side_near"]
+    assert list(learned(READER, frame.drop(columns="side")).coef_names_) == ["x", "w"]
+
+
+def test_a_choice_of_text_column_is_said_aloud():
+    text = [f"{words} item{i}" for i, words in enumerate(WORDS)]
+    frame = DATA[["x", "w"]].assign(side=np.where(DATA["g"] % 2, "far end", "near"), text=text)
+    embedding = FunctionTransformer(lambda X: X[["text"]].map(lambda text: float("you" in text)))
+    for learner in (READER, make_pipeline(embedding, LogisticRegression())):
+        expected = learned(learner, frame, features="text")
+        with pytest.warns(DataWarning, match="'text' is taken as text.*features"):
+            assert_allclose(learned(learner, frame).conf_int_, expected.conf_int_)
+
+
+def on_dask(frame):
+    return pytest.importorskip("dask.dataframe").from_pandas(frame, npartitions=3)
+
+
+@pytest.mark.parametrize("container", [pd.DataFrame, on_dask])
+@pytest.mark.parametrize("code", [99, -1, 2, -999])
+def test_a_code_for_unlabelled_rows(container, code):
+    frame = container(DATA.assign(x=DATA["x"].fillna(code)))
+    with pytest.raises(ValueError, match=f"'x' is {code} in most rows"):
+        PredictionPowered(**GUESS).fit(frame[["x", "guess", "w"]], frame["y"])
+    with pytest.raises(ValueError, match=f"'y' is {code} in most rows"):
+        PredictionPowered(y_prediction="guess").fit(frame[["guess"]], frame["x"])
+    frame = container(DATA.assign(x=DATA["full"].mask(DATA.index % 5 == 0, code)))
+    with pytest.warns(LabelWarning, match=f"'x' is {code} in 600 rows"):
+        PredictionPowered(**GUESS).fit(frame[["x", "guess", "w"]], frame["y"])
+
+
+def test_a_code_before_a_learner_or_among_classes():
+    with pytest.raises(ValueError, match="'x' is 99 in most rows"):
+        learned(LinearRegression(), X.fillna(99), features="guess")
+    words = X.assign(**{name: X[name].map({0: "no", 1: "yes"}) for name in ("x", "guess")})
+    with pytest.raises(ValueError, match="'x' is 'unread' in most rows"):
+        PredictionPowered(**GUESS).fit(words.fillna("unread"), Y)
+
+
+def sound_labels(rng, n=1500):
+    """Pairs of a label and its prediction, in which an extreme value is common and real."""
+    signal, noise = rng.normal(size=(2, n))
+    latent = signal + noise
+    rating = np.clip(np.round(4.6 + latent), 1, 5)
+    stance = np.digitize(latent, [0.5, 1.5]) - 1.0
+    yield rating, 3 + 0.1 * signal
+    yield rating, rng.random(n)
+    yield rating, -signal
+    yield stance, 1 / (1 + np.exp(-signal))
+    yield np.where(latent > 0.8, 1.0, -1.0), 1 / (1 + np.exp(-signal))
+    yield rng.poisson(np.exp(signal - 1)) * 1.0, np.exp(signal - 1)
+    yield np.where(latent > 0.5, 100 + rng.normal(size=n), 0), 50 + 5 * signal
+    yield np.minimum(latent, -0.3), signal / 10
+
+
+@pytest.mark.parametrize("share", [0.2, 1])
+def test_sound_labels_are_no_codes(share):
+    for rng in map(np.random.default_rng, range(3)):
+        for true, guess in sound_labels(rng):
+            y = np.where(rng.random(len(true)) < share, true, np.nan)
+            model = PredictionPowered(y_prediction=0).fit(guess[:, None], y)
+            assert abs(model.debiased_coef_[0] - true.mean()) < 4 * model.stderr_[0]
 
 
 def test_a_formula_rebuilds_its_terms():

@@ -14,6 +14,7 @@ from .._columns import Table, take_rows
 from .._first_stage import StageInput, Trainer, as_input, assign_folds, learner_and_folds
 from .._numerics import Array
 from .._warnings import DataWarning, warn
+from .label_codes import check_class_codes, check_codes
 from .labelled_data import Paired
 
 _MAX_CLASSES = 50
@@ -80,15 +81,10 @@ class Label:
                 f"Most values of {column.names[0]!r} are no class of {self.name!r}, which has "
                 f"{listing(list(levels))}. Spell the predictions as the labels are spelt."
             )
-        if levels is None and not np.isnan(self.true).any():
-            codes, counts = np.unique(self.true, return_counts=True)
-            if (code := codes[counts.argmax()]) < min(values.min(), 0) and 2 * counts.max() > len(
-                values
-            ):
-                raise ValueError(
-                    f"{self.name!r} is {code:g} in most rows, which {column.names[0]!r} never "
-                    "predicts. If that marks an unlabelled row, replace it by NaN."
-                )
+        if levels is None:
+            self._check_codes(values, ~gaps, is_learned=False)
+        else:
+            check_class_codes(self.name, levels, self.true, values)
         if gaps.any():
             values[gaps] = values[~gaps].mean(axis=0)
             warn(
@@ -134,8 +130,22 @@ class Label:
                 values[folds == k] = part
         if not np.isfinite(values).all():
             raise ValueError(f"The learner of {self.name!r} predicted NaN or infinity.")
+        if self.levels is None:
+            self._check_codes(values, inputs.first, is_learned=True)
         known = self.true[inputs.first]
         return replace(self, predicted=np.clip(values, known.min(axis=0), known.max(axis=0)))
+
+    def _check_codes(self, predicted: Array, rows: Array, *, is_learned: bool) -> None:
+        """`rows` are those that have a prediction."""
+        labelled = ~np.isnan(self.true[:, 0])
+        if (rows := rows & labelled).any():
+            check_codes(
+                self.name,
+                self.true[rows, 0],
+                predicted[rows, 0],
+                has_unlabelled=not labelled.all(),
+                is_learned=is_learned,
+            )
 
     def _fold(
         self, trainer: Trainer, target: Array, labelled: Array, folds: Array, k: int

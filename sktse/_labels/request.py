@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_choice, listing
+from .._checks import MAX_COLUMNS, check_choice, listing
 from .._columns import Columns, Table, find_columns
+from .._first_stage import text_columns
+from .._warnings import DataWarning, warn
 from .formula import Formula
 
-_MANY_TEXTS = 50
+_MAX_LEVELS_A_ROW = 0.9  # with more, a category is refused as a regressor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,17 +95,44 @@ def assign_roles(
     crossed = {part for name in table.names[width:] for part in name.split("^")}
     named |= {j for j, name in enumerate(table.names) if name in crossed and not formula}
     spare = [j for j in roles.get("formula", range(len(table.names))) if j not in named]
-    if len(guesses) < len(sources) + (y_source is not None) and request.columns["features"] is None:
-        roles["features"] = [j for j in range(len(table.names)) if _is_free_text(table, j)]
+    learners = [s for s in [*sources.values(), y_source] if hasattr(s, "get_params")]
+    if learners and request.columns["features"] is None:
+        taken = {j for role in roles if role != "formula" for j in roles[role]}
+        free = [j for j in range(width) if j not in taken]
+        roles["features"] = _text_features(table, learners, free, regressors=spare)
         spare = [j for j in spare if j not in roles["features"]]
     return table, roles | {"observed": sorted(spare)}
 
 
-def _is_free_text(table: Table, column: int) -> bool:
-    """More values than a regressor would have, with words in them."""
-    if table.kind(column) != "category":
-        return False
-    levels = table.categories(column)[1]
-    return len(levels) > _MANY_TEXTS and any(
-        " " in str(text).strip() for text in levels[:_MANY_TEXTS]
-    )
+def _text_features(
+    table: Table, learners: list[Any], free: list[int], *, regressors: list[int]
+) -> list[int]:
+    """Without `features`: the columns that the learners' text vectorisers read, among the `free`.
+
+    Where the learners do not settle which those are, a warning says which were taken.
+    """
+    read = text_columns(learners)
+    named = [j for j in free if table.names[j] in read]
+    if read and None not in read:
+        return named
+    texts = [j for j in free if j not in named and _is_text(table, j)]
+    if read:
+        texts = [j for j in texts if j not in regressors] or texts
+        if len(texts) < 2:
+            return named + texts
+    counts = {j: len(table.categories(j)[1]) for j in texts}
+    taken = [j for j in texts if counts[j] > min(MAX_COLUMNS, _MAX_LEVELS_A_ROW * table.n_rows)]
+    if read and not taken:
+        taken = [max(texts, key=counts.__getitem__)]
+    if taken:
+        warn(
+            f"{listing([table.names[j] for j in taken])} is taken as text for the learner, and is "
+            "no regressor. Name the learner's own columns in features, or pass features=[].",
+            DataWarning,
+        )
+    return named + taken
+
+
+def _is_text(table: Table, column: int) -> bool:
+    is_category = table.kind(column) == "category"
+    return is_category and table.categories(column)[1].inferred_type == "string"

@@ -19,6 +19,7 @@ from .._numerics import Array, Matrix, whitener
 from .._partitions import Partitions, Rows, Triangle, refuse_on_dask
 from .._solvers import Solver, least_squares
 from .._warnings import collect_warnings, warn
+from .label_codes import check_codes
 from .labelled_data import LabelledData, Paired, Totals
 from .reading import MIN_LABELS, checked, read_chances, too_few_labels
 from .three_fits import Fit
@@ -187,5 +188,10 @@ def _in_worker(
         readout=solver.to_design(solver.solve(np.eye(solver.rank)))[shown],
     )  # fmt: skip
     with collect_warnings() as raised:
+        for j, name in enumerate(names + ["y"] * columns.y_is_predicted):
+            has_unlabelled = n_labels < sums["rows"]
+            check_codes(
+                name, true[labelled, j], predicted[labelled, j], has_unlabelled=has_unlabelled
+            )
         data.dependence.take(labelled).check_size()
         return finish(checked(data, None), everywhere), raised
