@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_simulation_size
@@ -90,7 +91,10 @@ class FirstStage(Stored, BaseEstimator):
         -------
         self
         """
-        raise NotImplementedError
+        raise NotImplementedError(
+            f"{type(self).__name__} cannot be fitted alone. Pass it to SimulatedTwoStage as "
+            "first_stage; if the class is your own, give it a fit."
+        )
 
     def predict_draws(self, X: Array, params: Array) -> Array:
         """Predict at many values of the parameters.
@@ -286,8 +290,13 @@ class RegressorStage(RegressorMixin, FirstStage):
         -------
         self
         """
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
         table = Table.of(X)
-        target = Table.of(y if np.ndim(y) == 2 else np.reshape(np.asarray(y), (-1, 1)))
+        y = y if hasattr(y, "shape") else np.asarray(y)
+        target = Table.of(y if len(y.shape) == 2 else np.reshape(np.asarray(y), (-1, 1)))
         if target.n_rows != table.n_rows:
             raise ValueError(f"X has {table.n_rows} rows, but y has {target.n_rows}.")
         columns, outputs = list(range(len(table.names))), list(range(len(target.names)))
@@ -308,3 +317,16 @@ class RegressorStage(RegressorMixin, FirstStage):
         for separation in self._fit_stage(inputs).separations:
             separation.report()
         return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = self._takes_sparse()
+        tags.input_tags.allow_nan = self._takes_nan()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _takes_sparse(self) -> bool:
+        """Whether the estimator or transformer that it hands X to does, if it has one."""
+        part = getattr(self, "estimator", None)
+        part = getattr(self, "transformer", None) if part is None else part
+        return not hasattr(part, "__sklearn_tags__") or get_tags(part).input_tags.sparse

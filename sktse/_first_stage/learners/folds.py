@@ -47,7 +47,7 @@ def _draw_split(
     count = dependence.units(len(strata))[1]
     if n_folds == DEFAULT_FOLDS:  # which the user may never have chosen
         n_folds = max(min(n_folds, count), 2)
-    name = f"CrossFit's cv, the number of folds of the {count} rows or clusters,"
+    name = f"CrossFit's cv, the number of folds of the {count} sample(s) or clusters,"
     check_integer(name, n_folds, 2, count)
     return dependence.folds(n_folds, strata * stratify, rng)
 

@@ -1,5 +1,6 @@
 """The generalised linear first stage."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -158,6 +159,13 @@ class GLMSandwich(RegressorStage):
             to_coefficients=solver.to_design,
         )
         return self._take_fit(design, coefficients, inputs.table, family), fitted
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        with suppress(ValueError):  # a bad family is for `fit` to refuse
+            family = self._read_family().family
+            tags.target_tags.positive_only = not (family.is_linear or family.is_binary)
+        return tags
 
     def _is_flexible(self) -> bool:
         return self.transformer is not None
