@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import two_step_designs as designs
+from helpers import NO_PENALTY
 from numpy.testing import assert_allclose
 from scipy import special
 from sklearn.base import clone
@@ -70,7 +71,7 @@ def test_poor_overlap_warns():
     ("settings", "message"),
     [
         ({"first_stage": RandomForestClassifier()}, "model of the outcome"),
-        ({"first_stage": Bootstrap(LogisticRegression())}, "C=np.inf"),
+        ({"first_stage": Bootstrap(LogisticRegression())}, NO_PENALTY),
         ({"plug_in": PropensityWeights("atu")}, "estimand must be"),
         ({"generated": "x0", "first_stage": OLSSandwich()}, "one treatment"),
         ({"plug_in": PropensityWeights(reference="no")}, "level of 'd', 0.0 or 1.0; got 'no'"),
