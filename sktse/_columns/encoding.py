@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._checks import MAX_COLUMNS, check_width, listing
-from .._numerics import Array, Effects, Matrix
+from .._numerics import Array, CodedMatrix, Effects, Matrix
 from .._solvers import Solver, least_squares
 from .._storage import record
 from .._warnings import DataWarning, warn
@@ -192,7 +192,9 @@ class Encoder:
         hit = mapped >= skip
         parts = (np.ones(hit.sum()), mapped[hit] - skip, np.r_[0, np.cumsum(hit)])
         indicators = sparse.csr_array(parts, shape=(table.n_rows, len(known) - skip))
-        return indicators @ self.contrasts[column] if column in self.contrasts else indicators
+        if column not in self.contrasts:
+            return indicators
+        return CodedMatrix.of_category(indicators, self.contrasts[column])
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._checks import listing
+from .._checks import check_values, listing
 from .._columns import Coded, match
 from .grammar import import_formulaic
 
@@ -48,16 +48,20 @@ class ContrastCoding:
 
     @property
     def is_sparse(self) -> bool:
-        """Whether a level has a value in one or two columns, and not in most of them."""
+        """Whether it only recodes the indicators. One's own contrasts may say less than they do."""
         module = import_formulaic().transforms.contrasts
-        return isinstance(self.contrasts, module.TreatmentContrasts | module.SumContrasts)
+        return not isinstance(self.contrasts, module.CustomContrasts)
 
     def code(self, levels: pd.Index, reduced: bool) -> Coded:
         known = list(levels)
         if len(known) <= reduced:
             return Coded([], sparse.csc_array((len(known), 0)), False)
+        module = import_formulaic().transforms.contrasts
+        is_thin = isinstance(self.contrasts, module.TreatmentContrasts | module.SumContrasts)
+        if not is_thin:
+            check_values(f"formula's {self.name}", len(known), len(known), "Merge levels.")
         try:
-            matrix = self.contrasts.get_coding_matrix(known, reduced, sparse=self.is_sparse)
+            matrix = self.contrasts.get_coding_matrix(known, reduced, sparse=is_thin)
             fields = self.contrasts.get_coding_column_names(known, reduced)
         except (TypeError, ValueError) as error:
             raise self._misfit(known, f"{str(error).rstrip('.')}.") from None

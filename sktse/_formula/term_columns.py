@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._checks import check_values, listing
+from .._checks import listing
 from .._columns import Coding, Table
 from .codings import TREATMENT
 from .expressions import column_of, label, reads, tree
@@ -105,9 +105,6 @@ class Plan:
             kept = [j for j in range(count) if not (reduced and j == factor.constant_column)]
             return whole.select(kept) if reduced else whole
         grouping = self.reader.grouping(code)
-        if not grouping.coding.is_sparse:  # its matrix is dense too
-            advice = "Use treatment or sum contrasts, which stay sparse."
-            check_values(f"formula's {name}", len(factor.codes), len(grouping.levels), advice)
         coded = grouping.coding.code(grouping.levels, reduced)
         matrix = sparse.csc_array(coded.matrix)
         table_names = grouping.table_names and [grouping.table_names[j] for j in matrix.indices]

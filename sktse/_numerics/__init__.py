@@ -1,5 +1,6 @@
 """Matrices, factorisations, derivatives, normal draws and parallel work."""
 
+from .coded_matrix import CodedMatrix
 from .derivatives import jacobian, natural_scales, partials, row_steps
 from .effects import Effects
 from .factor import generalised_eigenvectors, solve, whitener

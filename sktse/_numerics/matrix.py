@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._memory import check_memory
 from .effects import Effects
 from .row_values import Array, is_unit, root_of, unit_weights, weighted
 from .sparse_rows import ShortRows, quadratic_by_pairs
@@ -43,6 +44,7 @@ class Matrix:
     """
 
     effects: Effects | None = None
+    is_coded = False  # whether it is a `CodedMatrix`
 
     def __init__(self, dense: list[Array], thin: Any, is_sparse: Array, n_rows: int) -> None:
         self.shape = (n_rows, len(is_sparse))
@@ -60,6 +62,8 @@ class Matrix:
     @classmethod
     def of(cls, *blocks: Any) -> Matrix:
         """Join 2-D arrays, sparse arrays and other matrices from left to right."""
+        if coded := [block for block in blocks if getattr(block, "is_coded", False)]:
+            return coded[0]._joined(blocks)
         dense, thin, flags = [], [], []
         for block in blocks:
             if isinstance(block, Matrix):
@@ -129,6 +133,9 @@ class Matrix:
         return Matrix(dense, thin, self.is_sparse, self.shape[0])
 
     def toarray(self) -> Array:
+        if self.is_sparse.any():
+            what = f"{self.shape[0]:,} rows of {self.shape[1]:,} columns, dense for this model,"
+            check_memory(what, 4 * self.shape[0] * self.shape[1], "Absorb or merge categories.")
         out = np.empty(self.shape)
         out[:, self.dense_at] = self.dense_rows()
         if self._sparse is not None:
@@ -170,6 +177,8 @@ class Matrix:
 
     def cross(self, other: Matrix, weights: Array) -> Array:
         """X.T @ diag(weights) @ other, dense."""
+        if other.is_coded:
+            return other.cross(self, weights).T
         if other is self and weights.min() >= 0:
             inner = dense_gram([(self, root_of(weights))])
         else:
