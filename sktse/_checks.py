@@ -7,6 +7,8 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
+from ._memory import COPIES, check_memory
+
 MAX_DRAWS = 1_000_000
 MAX_COLUMNS = 15_000
 MAX_SIMULATED_VALUES = 400_000_000
@@ -35,6 +37,8 @@ def check_simulation_size(n_draws: int, n_parameters: int) -> None:
             f"n_draws={n_draws:,} draws of {n_parameters:,} parameters are over the limit of "
             f"{MAX_SIMULATED_VALUES:,} simulated values. Lower n_draws."
         )
+    what = f"n_draws={n_draws:,} draws of {n_parameters:,} parameters"
+    check_memory(what, COPIES.draws * n_draws * n_parameters, "Lower n_draws.")
 
 
 def check_width(what: str, names: Sequence[str]) -> None:
@@ -50,6 +54,7 @@ def check_dense(what: str, n_rows: int, names: Sequence[str]) -> None:
     check_width(what, names)
     advice = "Merge categories, or start a pipeline with OneHotEncoder, whose output is sparse."
     check_values(what, n_rows, len(names), advice)
+    check_memory(f"The {what}", COPIES.learner * n_rows * len(names), advice)
 
 
 def check_values(what: str, n_rows: int, width: int, advice: str) -> None:
@@ -74,6 +79,19 @@ def check_size(stage: str, n_rows: int, names: Sequence[str]) -> None:
             f"The {stage} has {len(names):,} columns for {n_rows:,} sample(s), so it would fit "
             f"every row exactly. Use fewer columns{penalty}."
         )
+    _check_squares(stage, names, COPIES.stage * len(names) ** 2)
+
+
+def check_reported(names: Sequence[str], n_reported: int, more: float = 0) -> None:
+    """For a second stage of which so many columns get intervals, and `more` values beside."""
+    check_width("second stage", names)
+    n_values = COPIES.stage * len(names) ** 2 + COPIES.reported * n_reported**2 + more
+    _check_squares("second stage", names, n_values)
+
+
+def _check_squares(stage: str, names: Sequence[str], n_values: float) -> None:
+    what = f"The {stage}'s {len(names):,} columns ({listing(names[-3:])} among them)"
+    check_memory(what, n_values, "Absorb a large category, or merge its levels.")
 
 
 def listing(names: Sequence[Any], limit: int = 6) -> str:

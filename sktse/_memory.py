@@ -3,10 +3,29 @@
 import mmap
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 _SMALL = 20_000_000  # bytes that are not worth a look
 _SPARE = 150_000_000  # for what does not grow with the design, such as BLAS's buffers
 _CONTAINER_CAPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class Copies(NamedTuple):
+    """How many copies of an array a fit holds at its peak. They are measured, and rounded up."""
+
+    # Of a dense column, by what takes it.
+    plain: int = 3
+    learner: int = 8
+    labels: int = 8
+    labelled_term: int = 17
+    drawn_term: int = 24
+    draws: int = 12  # of the parameters' draws
+    # Of a square matrix with a row for each of a stage's columns, and each reported coefficient.
+    stage: int = 9
+    reported: int = 23
+
+
+COPIES = Copies()
 
 
 def check_memory(what: str, n_values: float, advice: str) -> None:

@@ -81,8 +81,12 @@ def read_formula(
     second_stage_only: Sequence[str],
     in_use: Collection[str],
     as_typed: bool,
+    copies: float,
 ) -> Reading:
-    """`in_use` are columns with other roles. The generated terms may stay in order `as_typed`."""
+    """`in_use` are columns with other roles. The generated terms may stay in order `as_typed`.
+
+    The fit will hold so many `copies` of the dense terms at once.
+    """
     table = find_columns(table, {"formula": [*parsed.columns, *parsed.absorbed_columns]})[0]
     reader = FactorReader(table, Memory(), learns=True)
     parsed = _separated(parsed)
@@ -110,6 +114,7 @@ def read_formula(
         "offset": list(map(label, parsed.offsets)),
     }
     y = outcome_values(reader, parsed.outcome)
+    plan.check_room(copies * plan.n_values)
     built = plan.built({*parsed.columns, *parsed.absorbed_columns, *in_use})
     order = [*roles["generated"], *control_names, *roles["instruments"], *built.names]
     return Reading(

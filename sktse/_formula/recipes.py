@@ -18,6 +18,8 @@ from .expressions import label, reads
 from .factor_reader import FactorReader
 from .factors import Category, Numbers
 
+FEWER_COLUMNS = "Absorb a large category, merge its levels, or interact it with fewer columns."
+
 
 @record("formula piece")
 @dataclass(frozen=True)
@@ -152,17 +154,16 @@ def times(first: Array, *others: Array) -> Array:
     return out
 
 
-def check_size(recipes: Iterable[Recipe], n_rows: int, more: int = 0) -> None:
-    """Before any is built, or named. There may be `more` dense columns."""
-    recipes = list(recipes)
+def describe_terms(recipes: list[Recipe]) -> str:
     widest = max(recipes, key=lambda recipe: recipe.width, default=None)
     name = ":".join(map(label, widest.codes)) if widest else ""
-    check_values(
-        f"formula's terms, {name!r} the widest," if name else "formula's terms",
-        n_rows,
-        more + sum(recipe.width for recipe in recipes),
-        "Absorb a large category, merge its levels, or interact it with fewer columns.",
-    )
+    return f"formula's terms, {name!r} the widest," if name else "formula's terms"
+
+
+def check_size(recipes: list[Recipe], n_rows: int, more: int = 0) -> None:
+    """Before any is built, or named. There may be `more` dense columns."""
+    width = more + sum(recipe.width for recipe in recipes)
+    check_values(describe_terms(recipes), n_rows, width, FEWER_COLUMNS)
 
 
 def build(recipes: Iterable[Recipe], reader: FactorReader) -> dict[str, Any]:

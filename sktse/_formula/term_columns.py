@@ -11,12 +11,22 @@ from scipy import sparse
 
 from .._checks import listing
 from .._columns import Coding, Table
+from .._memory import check_memory
 from .codings import TREATMENT
 from .expressions import column_of, label, reads, tree
 from .factor_reader import FactorReader
 from .factors import Numbers
 from .grammar import INTERCEPT, Term, import_formulaic
-from .recipes import Piece, Product, Recipe, Recoding, build, check_size
+from .recipes import (
+    FEWER_COLUMNS,
+    Piece,
+    Product,
+    Recipe,
+    Recoding,
+    build,
+    check_size,
+    describe_terms,
+)
 
 
 @dataclass
@@ -130,6 +140,15 @@ class Plan:
         grouping = self.reader.grouping(code)
         is_plain = factor.slope is None and (grouping.spans_constant or bool(grouping.table_names))
         return is_plain and grouping.coding.is_sparse
+
+    @property
+    def n_values(self) -> int:
+        """Of the dense columns."""
+        return self.reader.table.n_rows * sum(recipe.width for recipe in self.recipes)
+
+    def check_room(self, n_values: float) -> None:
+        """Before `built`, for all that the fit will hold of its columns at once."""
+        check_memory(f"The {describe_terms(self.recipes)}", n_values, FEWER_COLUMNS)
 
     def built(self, in_use: Collection[str]) -> Table:
         """The table with every recipe's columns. None may replace a column that is `in_use`."""

@@ -26,6 +26,7 @@ from .._formula import (
     parse,
     reads,
 )
+from .._memory import COPIES
 from .._numerics import Array
 from .._warnings import collect_warnings
 from .guesses import Label
@@ -188,6 +189,8 @@ class Formula:
                 f"The formula's {odd[0]!r} reads other rows, whose labels are not known. Use "
                 "center(x) or scale(x)."
             )
+        widest = max(moving, fixed, key=lambda plan: plan.n_values)
+        widest.check_room(COPIES.labelled_term * moving.n_values + COPIES.labels * fixed.n_values)
         table = moving.built(self.parsed.columns)
         names = [name for each in found.values() for name in each]
         regressors = {name: table.values(table.names.index(name)) for name in names}

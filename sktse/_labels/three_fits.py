@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._checks import listing
+from .._checks import check_reported, listing
 from .._columns import Encoder, Roles, Sample, Table
 from .._dependence import Term
 from .._glm import Family
+from .._memory import COPIES
 from .._numerics import Array, Matrix
 from .._plug_ins import Layout, Prediction
 from .._second_stage import Problem, SecondStage, StageData, without_uninformative_levels
@@ -65,6 +66,7 @@ def without_unlabelled_columns(data: LabelledData) -> LabelledData:
 
 def fit_three(data: LabelledData, stage: SecondStage, everywhere: Fit | None = None) -> ThreeFits:
     """`everywhere` is the fit on all rows, if it has been made."""
+    _check_room(data)
     model = stage._index_model
     is_linear = bool(model and model.family.is_linear)
     if data.absorb and is_linear and not data.regressors.names:
@@ -97,6 +99,14 @@ def fit_three(data: LabelledData, stage: SecondStage, everywhere: Fit | None = N
         if (predicted := _fit(data, stage, rows, weights, predicted=True)).names == true.names:
             return ThreeFits(true, predicted, everywhere)
     return ThreeFits(true, None, everywhere)
+
+
+def _check_room(data: LabelledData) -> None:
+    """Each labelled row's influence on each coefficient is held, and its cluster's."""
+    names = [*data.regressors.names, *Encoder.learn(data.table, data.observed).names]
+    is_whole = data.dependence.n_clusters or (data.absorb and not data.regressors.names)
+    n_rows = len(data.labelled) if is_whole else int(data.labelled.sum())
+    check_reported(names, len(names), COPIES.labels * n_rows * len(names))
 
 
 def _check_levels(data: LabelledData, rows: Array) -> None:

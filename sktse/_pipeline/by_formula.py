@@ -12,6 +12,7 @@ from .._checks import describe
 from .._columns import Columns, Table, find_columns
 from .._first_stage import FirstStage
 from .._formula import Parsed, Reading, parse, read_formula
+from .._memory import COPIES
 from .._warnings import DataWarning, warn
 
 _OWN = {"generated": 0, "instruments": None, "controls": None}  # with their defaults
@@ -39,6 +40,7 @@ def apply_formula(
         in_use=set(named) & set(table.names),
         # A list of stages goes with the generated terms one by one.
         as_typed=isinstance(first_stage._stage_result(), list),
+        copies=COPIES.learner if first_stage._is_flexible() else COPIES.plain,
     )
     if reading.roles.pop("offset"):
         raise ValueError("formula takes no offset. Use plug_in=Terms(...).")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from .._checks import check_width, describe
+from .._checks import check_reported, describe
 from .._columns import Encoder, Sample, refuse_generated_as_y
 from .._dependence import Dependence
 from .._first_stage import FirstStage, StageFit, StageInput, check_controls
@@ -61,7 +61,8 @@ class Model:
             intercept=intercept,
             sweep=bool(sample.swept),
         )
-        check_width("second stage", [*sample.generated_names, *exogenous.names])
+        names = [*sample.generated_names, *exogenous.names]
+        check_reported(names, len(names) - exogenous.n_leading)
         if intercept and not roles.absorb:
             self.first_stage._keep_intercept()
         layout = Layout.of(self.plug_in, exogenous, sample)

@@ -34,6 +34,7 @@ from .._formula import (
     tree,
     words,
 )
+from .._memory import COPIES
 from .._numerics import Array, Matrix
 from .._solvers import least_squares
 from .._warnings import SecondStageWarning, warn
@@ -208,6 +209,9 @@ class Terms(PlugIn):
         self._variables = dict.fromkeys(table.names[j] for j in roles.plug_in) | self._variables
 
         in_use = {table.names[j] for role in vars(roles).values() for j in role}
+        n_drawn = sum(bool(set(reads(*own)) & sorting.drawn) for own in self._moving.values())
+        moving = COPIES.drawn_term * n_drawn + COPIES.plain * (len(self._moving) - n_drawn)
+        plan.check_room(COPIES.plain * plan.n_values + moving * table.n_rows)
         table = plan.built(in_use)
         place = table.names.index
         both = {*roles.controls, *map(place, controls)}
