@@ -64,7 +64,8 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         extra `formula`.
     features : column or list of columns, default=None
         What a learner reads beside the fully observed regressors, and which is no regressor. By
-        default, any column of free text.
+        default, the column that its text vectoriser reads. If that is not settled, or a text
+        column has too many values to be a regressor, a warning names the one that is taken.
     clusters : column, default=None
         Makes the covariance cluster-robust. Rows or whole clusters may have been labelled.
     absorb : column or list of columns, default=None
