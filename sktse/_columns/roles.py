@@ -14,7 +14,7 @@ from .table import Table
 # How a role names columns of X: by name or position, one or several.
 Columns = str | int | Iterable[str | int] | None
 # These make no regressor of their own, so their columns may play another part too.
-_SHARED_ROLES = ("clusters", "plug_in", "sample_weight", "estimates", "stderr")
+_SHARED_ROLES = ("clusters", "plug_in", "sample_weight", "estimates", "stderr", "offset")
 _CROSSED = ("absorb", "clusters", "effects")  # these take "a^b", for the cells of two columns
 _MAX_WAYS = 4
 _UNSORTED = ("generated", "plug_in", "estimates", "stderr")
@@ -35,6 +35,7 @@ class Roles:
     sample_weight: list[int] = field(default_factory=list)
     estimates: list[int] = field(default_factory=list)  # generated columns that need no predicting
     stderr: list[int] = field(default_factory=list)  # of each of those
+    offset: list[int] = field(default_factory=list)  # terms whose coefficient is 1
 
     @property
     def predictors(self) -> list[int]:

@@ -52,9 +52,17 @@ class LabelsPredictor(Predictor):
         )
         params = np.zeros(len(encoder.names) if stage._index_model else n_parameters)
         predictor = cls(
-            Roles([], controls=encoder.columns, absorb=data.absorb),
+            Roles([], controls=encoder.columns, absorb=data.absorb, offset=data.offset),
             first_stage=cast(Any, None),
-            layout=Layout(Prediction(), Encoder([]), encoder, [], fixed=[], is_prediction=True),
+            layout=Layout(
+                Prediction(),
+                Encoder([]),
+                encoder,
+                [],
+                fixed=[],
+                is_prediction=True,
+                offset=data.offset,
+            ),
             second_stage=stage,
             plug_in=params,
             debiased=params,
@@ -68,8 +76,13 @@ class LabelsPredictor(Predictor):
         typical = {name: _typical(known, name) for name in data.label_names if name in regressors}
         return with_variables(replace(predictor, typical=typical), table, dropped)
 
+    def derive(self, table: Table, changed: str | None = None) -> Table:
+        if self.formula is None:
+            return table
+        return self.formula.derive(table, changed).with_names(self.index_levels)
+
     def inputs(self, table: Table) -> tuple[Array, Array, Array]:
-        rows = self._complete(table, self.roles.controls)
+        rows = self._complete(table, self.roles.controls + self.roles.offset)
         nothing = np.empty((rows.sum(), 0))
         return rows, nothing, nothing
 

@@ -58,6 +58,7 @@ class LabelledData:
     chance_names: Sequence[str] = ()
     cluster_names: Sequence[str] = ()
     missing: str = "raise"
+    offset: list[int] = field(default_factory=list)  # columns whose coefficient is 1
     formula: IVFormula | None = None
     table_names: dict[str, str] = field(default_factory=dict)  # where pyfixest's differ
 

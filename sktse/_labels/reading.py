@@ -96,14 +96,13 @@ def _with_formula(data: LabelledData, formula: Formula, labels: list[Label]) -> 
     if len(y.names) == 2:  # the classes of a binary outcome
         note = f"1 is {y.names[1]}"
         y = Paired(y.names[1:], y.true[:, 1:], y.predicted[:, 1:], y.is_predicted)
-    if built.offsets:
-        raise ValueError("formula takes no offset.")
     place = built.table.names.index
     return replace(
         data,
         table=built.table,
         observed=list(map(place, built.observed)),
         absorb=list(map(place, data.absorbed_names)),
+        offset=list(map(place, built.offsets)),
         has_intercept=data.has_intercept and formula.parsed.has_intercept,
         regressors=built.regressors,
         outcome=y,

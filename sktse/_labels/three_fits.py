@@ -138,7 +138,13 @@ def _fit(
         sample.table, data.observed, absorb=data.absorb, intercept=data.has_intercept
     )
     layout = Layout(
-        Prediction(), sample.generated_encoder, exogenous, names, fixed=[], is_prediction=True
+        Prediction(),
+        sample.generated_encoder,
+        exogenous,
+        names,
+        fixed=[],
+        is_prediction=True,
+        offset=data.offset,
     )
     try:
         problem = stage._stage_problem(StageData(sample, layout, sample.generated))
@@ -182,14 +188,15 @@ def _within(data: LabelledData) -> LabelledData:
     table, outcome = data.table, data.outcome
     effects = Encoder.learn(table, [], absorb=data.absorb, intercept=True).transform(table)
     encoder = Encoder.learn(table, data.observed, has_constant=True)
-    values = np.column_stack([outcome.predicted, encoder.dense(table)])
+    offset = sum(map(table.values, data.offset), np.zeros(table.n_rows))
+    values = np.column_stack([outcome.predicted - offset[:, None], encoder.dense(table)])
     net = least_squares(effects, data.weights).residuals(values)
     net[:, np.ptp(net, axis=0) <= 1e-9 * np.ptp(values, axis=0)] = 0
     moved = net[:, :1] - outcome.predicted
     # One effect for all rows stands for the others, so that no intercept is reported.
     frame = pd.DataFrame(net[:, 1:], columns=encoder.names).assign(**{"| all": 0})
     return replace(
-        data, table=Table.of(frame),
+        data, table=Table.of(frame), offset=[],
         observed=list(range(len(encoder.names))), absorb=[len(encoder.names)],
         outcome=Paired(outcome.names, outcome.true + moved, net[:, :1]),
     )  # fmt: skip

@@ -42,8 +42,6 @@ def apply_formula(
         as_typed=isinstance(first_stage._stage_result(), list),
         copies=COPIES.learner if first_stage._is_flexible() else COPIES.plain,
     )
-    if reading.roles.pop("offset"):
-        raise ValueError("formula takes no offset. Use plug_in=Terms(...).")
     absorb = list(dict.fromkeys([*parsed.absorb, *_listed(given["absorb"])]))
     roles = given | reading.roles | {"absorb": absorb or None}
     roles |= {"generated": None} if has_parameters else {}

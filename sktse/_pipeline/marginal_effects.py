@@ -119,11 +119,13 @@ class MarginalEffects:
             df=known.draw_df[sizes.argmax(axis=1)], joint_pairs=known.joint_pairs,
             strength=np.where(involved, bounds, np.inf).min(axis=1),
         )  # fmt: skip
-        same = {
-            name: known.names[int(row.argmax())]
-            for name, row, slope in zip(found, involved, slopes, strict=True)
-            if row.sum() == 1 and np.isclose(slope[row][0], 1, rtol=1e-6)
-        }
+        same = {}
+        for name, row, slope, value in zip(found, involved, slopes, values[:, 1], strict=True):
+            # Beside an offset in the same column, the effect is the coefficient and more.
+            is_alone = row.sum() == 1 and np.isclose(slope[row][0], 1, rtol=1e-6)
+            scale = known.debiased_errors[:, row.argmax()].std()
+            if is_alone and np.isclose(value, known.debiased[row][0], rtol=1e-5, atol=1e-3 * scale):
+                same[name] = known.names[int(row.argmax())]
         notes = {"Averaged over": self._rows_note()}
         if discrete := [name for name in self._discrete if name in found]:
             notes["Discrete changes"] = f"{listing(discrete)}, from 0 or the first level"
@@ -183,9 +185,7 @@ class MarginalEffects:
         predictor, base = self._predictor, self._base
 
         def at(column: Any) -> Table:
-            table = self._table.with_columns({name: column})
-            table = predictor.formula.derive(table, name) if predictor.formula else table
-            return predictor.layout.plug_in._derive(table).take(self._rows)
+            return predictor.derive(self._table.with_columns({name: column}), name).take(self._rows)
 
         def generated(table: Table) -> Array:
             return np.nan_to_num(predictor.layout.generated.transform(table).toarray())

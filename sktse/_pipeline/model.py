@@ -33,6 +33,12 @@ class Model:
     dependence: Dependence
     debias: str = "auto"
 
+    @property
+    def takes_offset_off_y(self) -> bool:
+        """Least squares does, so that none of its routes need know of a formula's offset."""
+        index = self.second_stage._index_model
+        return index is not None and index.family.is_linear
+
     def learned_family(self, sample: Sample) -> Family | None:
         """The second stage's family, if it can take learned controls."""
         roles = sample.roles
@@ -66,7 +72,8 @@ class Model:
         if intercept and not roles.absorb:
             self.first_stage._keep_intercept()
         layout = Layout.of(self.plug_in, exogenous, sample)
-        layout = replace(layout, left_out=_left_out_levels(sample, exogenous))
+        offset = [] if self.takes_offset_off_y else roles.offset
+        layout = replace(layout, left_out=_left_out_levels(sample, exogenous), offset=offset)
         is_predicted = len(roles.generated) > len(roles.estimates)
         if self.plug_in.uses_generated and (not is_predicted or (roles.estimates and layout.sign)):
             raise ValueError(

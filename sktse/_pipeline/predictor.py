@@ -17,7 +17,7 @@ from .._columns import (
     weight_column,
 )
 from .._first_stage import FirstStage, LearnedControls, NonlinearTerms, filled
-from .._formula import IVFormula
+from .._formula import IVFormula, StoredFormula
 from .._inference import Stages, learned_effect
 from .._numerics import Array, Matrix
 from .._plug_ins import Layout
@@ -41,16 +41,19 @@ class Predictor:
     blanks_are_missing: bool = False
     terms: NonlinearTerms | None = None  # of the controls, which `through_both_stages` adds
     term_coefficients: Array | None = None
-    formula: IVFormula | None = None  # with one, `index_levels` lists every column
+    formula: IVFormula | StoredFormula | None = None  # with one, `index_levels` lists every column
     # Of the first stage in each debiased draw, shape (generated, coefficients, draws).
     first_errors: Array | None = None
     indicators: list[str] | None = None  # X's columns that held only 0 and 1
     unidentified: list[str] = field(default_factory=list)  # those that were absorbed or dropped
 
-    def derive(self, table: Table) -> Table:
-        """With the columns that the formula and the plug-in make, and learned controls filled."""
+    def derive(self, table: Table, changed: str | None = None) -> Table:
+        """With the columns that the formula and the plug-in make, and learned controls filled.
+
+        If it has them already, the formula makes only those of a `changed` column again.
+        """
         if self.formula is not None:
-            table = self.formula.derive(table).with_names(self.index_levels)
+            table = self.formula.derive(table, changed).with_names(self.index_levels)
         return filled(self.layout.plug_in._derive(table), self.first_stage._control_fills())
 
     def for_new_rows(self, stages: Stages) -> Self:
@@ -101,7 +104,7 @@ class Predictor:
         """The rows that can be predicted, and their predicted and observed generated columns."""
         roles, layout, prediction = self.roles, self.layout, self.first_stage_values(table)
         generated = roles.generated if layout.plug_in.uses_generated else []
-        own = roles.second_stage_only + roles.plug_in + generated
+        own = roles.second_stage_only + roles.plug_in + roles.offset + generated
         rows = self._complete(table, own, ~np.isnan(prediction[:, 0]))
         # The first stage has refused new categories. These are ones that only it has seen.
         rows &= layout.exogenous.knows(table, roles.controls + roles.absorb)
@@ -113,7 +116,8 @@ class Predictor:
         """As if the first stage made no error; under selection, as if every row were selected."""
         roles, selects = self.roles, self.layout.plug_in._selects
         generated = [] if selects else roles.generated
-        rows = self._complete(table, roles.exogenous + roles.absorb + roles.plug_in + generated)
+        own = roles.exogenous + roles.absorb + roles.plug_in + roles.offset
+        rows = self._complete(table, own + generated)
         rows &= ~self._left_out(table)
         if selects:
             true = np.ones((rows.sum(), 1))
@@ -146,7 +150,8 @@ class Predictor:
                 table, values[0], layout.observed(table, values[1]), False
             )
             if curved and self.terms is not None:
-                regressors = regressors._replace(offset=self.curve(table))
+                offset = self.curve(table) + layout.known_offset(table)
+                regressors = regressors._replace(offset=offset)
             out[rows] = self.second_stage._stage_mean(layout, params, regressors)
         return out
 

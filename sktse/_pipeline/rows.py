@@ -76,10 +76,8 @@ def _settle(
     shared = [j for j in model.first_stage._complete_columns(roles, missing) if j not in passed_on]
     shared += roles.clusters
     observed = roles.generated if plug_in.uses_generated or plug_in._selects else []
-    required, own = (
-        roles.generated if needs_labels else observed,
-        roles.second_stage_only + roles.plug_in,
-    )
+    required = roles.generated if needs_labels else observed
+    own = roles.second_stage_only + roles.plug_in + roles.offset
 
     wanted = has_weight(weights, table.n_rows)
     no_weight = ~wanted if weights is None else weights.gaps()
@@ -127,6 +125,8 @@ def _settle(
     index = model.second_stage._index_model
     levels = binary_levels(outcome.take(second)) if index and index.family.is_binary else None
     values = _spread(read_outcome(outcome.take(second), levels), second)
+    for column in roles.offset if model.takes_offset_off_y else ():
+        values -= table.values(column)
     sample = Sample(
         table=table, roles=roles, generated_encoder=encoder, generated=generated, y=values,
         weights=read_weights(weights, used), dependence=model.dependence, first=first,

@@ -113,6 +113,7 @@ class StagedEstimator(Results):
                 for params in (predictor.plug_in, predictor.debiased)
             )
             self.second_stage_.intercept_ += self.intercept_
+        predictor = replace(predictor, layout=replace(predictor.layout, offset=sample.roles.offset))
         self._predictor = with_variables(
             predictor, sample.table.take(sample.second), self.diagnostics_.dropped_columns
         )

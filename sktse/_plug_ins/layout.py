@@ -49,6 +49,7 @@ class Layout:
     is_weights: bool = False  # whether they alone move
     # By column, the levels whose rows were all left out of the second stage.
     left_out: dict[int, pd.Index] = field(default_factory=dict)
+    offset: list[int] = field(default_factory=list)  # the table's, beside any of the plug-in's
 
     @classmethod
     def of(cls, plug_in: PlugIn, exogenous: Encoder, sample: Sample) -> Self:
@@ -125,6 +126,10 @@ class Layout:
             return generated
         return Matrix.of(generated, *table.numbers(self.extra)).toarray()
 
+    def known_offset(self, table: Table) -> Array:
+        """The sum of the table's offsets."""
+        return sum(map(table.values, self.offset), np.zeros(table.n_rows))
+
     def plug(self, values: list[Array], observed: Array) -> Plugged:
         plug_in, names = self.plug_in, self.generated.names
         predicted = dict(zip(names, values, strict=True))
@@ -169,6 +174,8 @@ class Layout:
         ):
             what = f"{self.plug_in._describe()} {self.plug_in._undefined}"
             raise ValueError(f"In {table.where(undefined)}, the {what}.")
+        if self.offset:
+            offset = self.known_offset(table)[:, None] + (0 if offset is None else offset)
         return Regressors(
             np.hstack([np.empty((table.n_rows, 0)), *varying]),
             Matrix.of(self.exogenous.transform(table), *fixed),

@@ -235,6 +235,8 @@ class IndexProblem(Problem):
         """From a tile of predictions to the varying columns, and the weighted scores."""
         layout, observed, y = self.data.layout, self.data.observed, self.outcome(params)
         rest, weights = self.solver.matrix.dot(self._on_fixed(params)), self.data.sample_weights
+        if layout.offset:
+            rest += layout.known_offset(self.data.table)
         weighted = not (weights == 1).all()
         if self._swept is not None:
             rest += self._level - self._swept @ params[: self._m]
