@@ -36,10 +36,9 @@ def installed(kind, settings):
         (LogisticRegression, EXACT | {"alpha": 0, "l1_ratio": 1}),
         (LogisticRegression, EXACT | {"penalty": None, "C": 0.05}),
         (LogisticRegression, EXACT | {"penalty": "l2", "C": 0.05, "l1_ratio": 0.5}),
-        (
-            LogisticRegression,
-            LIBLINEAR | {"fit_intercept": False},
-        ),
+        (LogisticRegression, LIBLINEAR),
+        (LogisticRegression, LIBLINEAR | {"intercept_scaling": 3}),
+        (LogisticRegression, LIBLINEAR | {"fit_intercept": False}),
         (PoissonRegressor, EXACT | {"alpha": 0.5, "l1_ratio": 0}),
         (PoissonRegressor, {"alpha": 0, "l1_ratio": 1, "solver": "newton-cd-gram", "tol": 1e-12}),
     ],

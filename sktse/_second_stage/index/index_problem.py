@@ -71,9 +71,13 @@ class IndexProblem(Problem):
         self.nets_controls = self.solver.n_parameters > 0 and self._m > 0 and factors is None
         self._penalty = None
         if model.is_penalised:
-            slopes = self.to_user(np.eye(self.matrix.shape[1]))[layout.shown]
+            to_user = self.to_user(np.eye(self.matrix.shape[1]))
+            slopes = to_user[layout.shown]
             strength = model.ridge + model.ridge_per_row * data.weights.sum()
             self._penalty = strength * slopes.T @ slopes
+            if self.has_intercept:
+                intercept = to_user[layout.intercept]
+                self._penalty += model.intercept_ridge * np.outer(intercept, intercept)
 
         def refuse(params: Array, direction: Array) -> ValueError:
             return separation_error("second stage", design, self.names, self.to_user(direction))
