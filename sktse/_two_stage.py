@@ -15,6 +15,7 @@ from ._columns import (
     fit_method,
     is_partitioned,
     name_of,
+    predict_method,
     remember_features,
 )
 from ._dependence import is_serial, read_dependence
@@ -315,6 +316,7 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         check_is_fitted(self, "coef_")
         return self._predictor.layout.plug_in
 
+    @predict_method
     def predict(self, X: Any) -> Array:
         """The mean of y through both stages, at the plug-in estimate.
 
@@ -333,6 +335,7 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         table = self._table(X)
         return self._predictor.through_both_stages(table)
 
+    @predict_method
     def predict_structural(self, X: Any) -> Array:
         """The debiased equation at the observed generated columns, without any added term.
 

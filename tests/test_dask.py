@@ -133,6 +133,13 @@ def test_nothing_is_gathered_silently():
     assert_allclose(frame.map_partitions(fit.predict, meta=np.zeros(0)).compute(), fit.predict(X))
 
 
+@pytest.mark.parametrize("method", ["predict", "predict_structural"])
+def test_empty_partitions_are_predicted(method):
+    predict = getattr(model(**ROLES).fit(X, Y), method)
+    frame = in_parts(X, [0, 200, 0, 400])
+    assert_allclose(frame.map_partitions(predict, meta=np.zeros(0)).compute(), predict(X))
+
+
 def in_parts(values, sizes=(150, 150, 150, 150), restart=False):
     """Partitions of these sizes, with unknown divisions. Read from files, each index restarts."""
     ends = np.cumsum(sizes)

@@ -4,7 +4,7 @@ from .coding import Coded, Coding
 from .containers import as_container, is_partitioned, split_by_density, take_rows
 from .disguise import refuse_disguises, refuse_generated_as_y
 from .encoding import Encoder, UnseenCategory, control_solver, has_many_levels
-from .features import as_in_fit, fit_method, remember_features
+from .features import as_in_fit, fit_method, predict_method, remember_features
 from .labels import BLANKS, level_key, match
 from .named import Named
 from .outcome import binary_levels, name_of, read_outcome

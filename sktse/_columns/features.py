@@ -5,12 +5,13 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from sklearn.utils.validation import validate_data
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._warnings import FILTER_GUARD
 from .table import Table
 
-_Fit = TypeVar("_Fit", bound=Callable[..., Any])
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 def remember_features(estimator: Any, table: Table) -> None:
@@ -29,7 +30,7 @@ def as_in_fit(estimator: Any, table: Table, levels: Sequence[str] = ()) -> Table
     return table.with_names([*table.names, *levels]) if levels else table
 
 
-def fit_method(fit: _Fit) -> _Fit:
+def fit_method(fit: _Method) -> _Method:
     """Start a fit from no fitted attributes, and leave none if it fails."""
 
     def forget(estimator: Any) -> None:
@@ -46,4 +47,17 @@ def fit_method(fit: _Fit) -> _Fit:
             forget(estimator)
             raise
 
-    return cast(_Fit, guarded)
+    return cast(_Method, guarded)
+
+
+def predict_method(predict: _Method) -> _Method:
+    """Give no predictions for a data frame with no rows, as a partition may be after a filter."""
+
+    @wraps(predict)
+    def guarded(estimator: Any, X: Any) -> Any:
+        if isinstance(X, pd.DataFrame) and len(X) == 0:
+            check_is_fitted(estimator)
+            return np.zeros(0)
+        return predict(estimator, X)
+
+    return cast(_Method, guarded)
