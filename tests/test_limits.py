@@ -1,5 +1,8 @@
 """Inputs just past a stated limit are refused before anything large is allocated."""
 
+import os
+import subprocess
+import sys
 import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from stored_cases import JointLine
 
-from sktse import MEstimator, Posterior, SimulatedTwoStage
+from sktse import MEstimator, Posterior, PredictionPowered, SimulatedTwoStage, Terms
 
 
 def with_levels(n=40_000):
@@ -74,3 +77,99 @@ def test_fits_in_threads_leave_the_warning_filters_alone(first_stage):
         fits = list(pool.map(lambda _: plain(first_stage, LOGIT).fit(X, y > 3), range(16)))
     assert warnings.filters == before
     assert len({fit.conf_int_.tobytes() for fit in fits}) == 1
+
+
+def interacted(n, levels):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((n, 4)), columns=["z", "w", "v", "y"])
+    data = data.assign(d=data.z + data.v, k=np.arange(n) % levels, j=np.arange(n) % (levels + 1))
+    return data.assign(label=data.d.mask(data.index >= n // 2))
+
+
+def by_labels(formula):
+    return PredictionPowered(formula=formula, predictions={"label": "z"}, n_draws=50)
+
+
+def by_formula(formula, **options):
+    return SimulatedTwoStage(formula=formula, n_draws=50, **options)
+
+
+def peak_of(run):
+    tracemalloc.start()
+    try:
+        run()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def assert_refused_early(model, data, most):
+    def run():
+        with pytest.raises(ValueError, match="over the limit of"):
+            model.fit(data)
+
+    assert peak_of(run) < most
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "C(k):bs(w, df=5)",
+        "C(k):w + C(j):v + C(k // 1):z + i(j, w)",
+        "i(k, C(j)):w",
+        "C(k):C(j):C(w > 0)",
+    ],
+)
+def test_every_reader_counts_all_its_dense_columns(terms):
+    data = interacted(150_000, 700)
+    for model in (
+        by_formula(f"y ~ {terms} | d ~ z"),
+        by_formula("y ~ 1 | d ~ z", plug_in=Terms(f"d_prediction + {terms}")),
+        by_formula("y ~ 1 | d ~ z", plug_in=Terms(f"d + d_residual:({terms})")),
+        by_labels(f"y ~ label + {terms}"),
+    ):
+        assert_refused_early(model, data, 200e6)
+
+
+def test_a_crossing_of_too_many_terms_is_refused():
+    many = " + ".join(f"I(w + {j})" for j in range(30))
+    assert_refused_early(by_formula(f"y ~ ({many})^9 | d ~ z"), interacted(99, 3), 200e6)
+
+
+CAPPED = {
+    "formula": (by_formula("y ~ w:C(k) | d ~ z"), 20_000, 100),
+    "learner": (by_formula("y ~ 1 | d ~ z:C(k)", first_stage=Ridge()), 20_000, 50),
+    "Terms": (by_formula("y ~ 1 | d ~ z", plug_in=Terms("d + d_residual:C(k)")), 10_000, 20),
+    "labels": (by_labels("y ~ label:C(k)"), 10_000, 40),
+    "beside labels": (by_labels("y ~ label + C(k)"), 6000, 200),
+    "category": (by_formula("y ~ C(k) | d ~ z"), 4000, 400),
+    "instrument": (by_formula("y ~ w | d ~ z + C(k)"), 6000, 900),
+}
+
+
+@pytest.mark.filterwarnings("ignore::sktse.TwoStageWarning")
+@pytest.mark.parametrize("name", CAPPED)
+def test_a_cap_that_is_too_low_refuses_and_an_ample_one_does_not(name, monkeypatch):
+    model, n, levels = CAPPED[name]
+    data = interacted(n, levels)
+    needed = peak_of(lambda: model.fit(data))
+    monkeypatch.setattr("sktse._memory._SPARE", 0)
+    monkeypatch.setattr("sktse._memory.free_memory", lambda: 0.7 * needed)
+    assert_refused_early(model, data, needed / 3)
+    monkeypatch.setattr("sktse._memory.free_memory", lambda: 3 * needed)
+    model.fit(data)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells of a cap")
+def test_the_cap_on_the_address_space_is_read():
+    script = (
+        "import resource, numpy as np; from sktse._memory import free_memory;"
+        "resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9, 4 * 10**9)); free = int(free_memory());"
+        "np.empty(free - 10**7, 'B'); print('fits'); np.empty(free + 10**7, 'B')"
+    )
+    threads = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, env=threads
+    )
+    assert done.stdout == "fits\n"
+    assert "MemoryError" in done.stderr
