@@ -116,7 +116,7 @@ def assert_refused_early(model, data, most):
     [
         "C(k):bs(w, df=5)",
         "C(k):w + C(j):v + C(k // 1):z + i(j, w)",
-        "i(k, C(j)):w",
+        "i(k, C(j // 20)):w",
         "C(k):C(j):C(w > 0)",
     ],
 )
@@ -143,7 +143,7 @@ CAPPED = {
     "labels": (by_labels("y ~ label:C(k)"), 10_000, 40),
     "beside labels": (by_labels("y ~ label + C(k)"), 6000, 200),
     "category": (by_formula("y ~ C(k) | d ~ z"), 4000, 400),
-    "instrument": (by_formula("y ~ w | d ~ z + C(k)"), 6000, 900),
+    "instrument": (by_formula("y ~ w | d ~ z + C(k)"), 3600, 1200),
 }
 
 

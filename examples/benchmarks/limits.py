@@ -1,4 +1,4 @@
-"""The widest designs that are accepted under a cap of 4 GB, and whether they fit. Linux only.
+"""The widest designs that fit under a cap of 4 GB, on Linux; and what a formula costs.
 
     python examples/benchmarks/limits.py --write
 
@@ -7,8 +7,10 @@ Each design runs in a fresh process, and narrows by a twentieth until it is not 
 
 import multiprocessing
 import time
+import timeit
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -83,5 +85,29 @@ def memory(run):
         yield row
 
 
+def best_time(work):
+    return min(timeit.repeat(work, timer=time.process_time, number=1, repeat=5))
+
+
+def effects(run):
+    for n_rows, count, term in ((2000, 40, "{}"), (2000, 40, "log({})"), (100_000, 10, "log({})")):
+        values = np.random.default_rng(1).uniform(1, 2, (n_rows, count))
+        controls = pd.DataFrame(values).add_prefix("v")
+        data = make(n_rows).join(controls)
+        terms = " + ".join(map(term.format, controls))
+        by_formula = SimulatedTwoStage(formula=f"y ~ {terms} | d ~ z").fit(data)
+        by_roles = SimulatedTwoStage(generated="d", instruments="z", controls=list(controls))
+        by_roles.fit(data, data.y)
+        ours, theirs = (
+            best_time(partial(m.marginal_effects, data)) for m in (by_formula, by_roles)
+        )
+        yield {
+            "Controls": f"{count} of `{term.format('x')}`",
+            "Rows": f"{n_rows:,}",
+            "By formula, by roles": f"{ours:.3g} s, {theirs:.3g} s",
+            "Ratio": f"{ours / theirs:.2f}",
+        }
+
+
 if __name__ == "__main__":
-    Runner(__doc__, {"memory": memory}).main()
+    Runner(__doc__, {"memory": memory, "effects": effects}).main()

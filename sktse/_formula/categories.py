@@ -119,7 +119,7 @@ def indicator_grouping(
         own = level_of if len(parts) == 1 else level_of[part.codes[rows]]
         keys = keys * len(levels) + own
         is_kept &= kept[own]
-        each.append((_table_name(marked.arguments[argument]), levels[own]))
+        each.append((_table_name(marked.arguments[argument]), levels.to_numpy()[own]))
     if not is_kept.any():
         raise CannotEvaluate(marked.code, "it leaves out every level.")
     if not is_kept.all():
@@ -128,7 +128,7 @@ def indicator_grouping(
     table_names = [":".join(f"{name}::{own[j]}" for name, own in each) for j in firsts]
     if whole.slope is not None:
         table_names = [f"{name}:{_table_name(marked.arguments['by'])}" for name in table_names]
-    levels = each[0][1][firsts]
+    levels = _index(each[0][1][firsts])
     if len(parts) > 1:
         levels = _index(":".join(str(own[j]) for _, own in each) for j in firsts)
     reference = None if is_kept.all() else levels[level_of[~is_kept][:1]]

@@ -2,4 +2,4 @@
 
 from . import plain_values
 from .release_0_1 import restore_old_paths
-from .state import Fields, Stored, migration, publish, record, stand_in
+from .state import Fields, Stored, publish, record, stand_in

@@ -18,7 +18,6 @@ FORMAT = 3  # release 0.1's pickles have no version
 _READERS: dict[str, Callable[..., Any]] = {}
 _TAGS: dict[type, str] = {}
 _Class = TypeVar("_Class", bound=type)
-_Reader = TypeVar("_Reader", bound=Callable[..., Any])
 Fields = list[Any] | None
 _Writer = TypeVar("_Writer", bound=Callable[[Any], Fields])
 
@@ -30,16 +29,6 @@ def record(tag: str) -> Callable[[_Class], _Class]:
         _READERS[tag] = cls
         _TAGS[cls] = tag
         return cls
-
-    return register
-
-
-def migration(tag: str) -> Callable[[_Reader], _Reader]:
-    """Open a record that is no longer written, by a function of its fields."""
-
-    def register(reader: _Reader) -> _Reader:
-        _READERS[tag] = reader
-        return reader
 
     return register
 
