@@ -15,6 +15,7 @@ class Copies(NamedTuple):
 
     # Of a dense column, by what takes it.
     plain: int = 3
+    basis: int = 4  # while a spline or a polynomial is made
     learner: int = 8
     labels: int = 8
     labelled_term: int = 17

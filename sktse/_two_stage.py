@@ -17,6 +17,7 @@ from ._columns import (
     name_of,
     predict_method,
     remember_features,
+    weight_column,
 )
 from ._dependence import is_serial, read_dependence
 from ._first_stage import NeedsTarget, cross_fitted
@@ -249,7 +250,14 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
             requested = first_stage._request(requested)
         else:
             refuse_on_dask({"formula": on_dask})
-            reading, requested = apply_formula(self.formula, table, requested, first_stage)
+            reading, requested = apply_formula(
+                self.formula,
+                table,
+                requested,
+                first_stage,
+                weights=weight_column(table, sample_weight),
+                drops_gaps=self.missing == "drop" and not plug_in._selects,
+            )
             table = reading.table
             y = outcome_of(reading, y)
             if not reading.has_intercept:

@@ -23,6 +23,7 @@ from sktse import (
     GLMSandwich,
     Parameter,
     PredictionPowered,
+    PropensityWeights,
     SimulatedTwoStage,
     Terms,
     first_stage_path,
@@ -223,8 +224,10 @@ def test_labels_take_the_same_formulas():
         ("y ~ w + | d ~ z", "missing after the last sign"),
         ("y ~ w + x > 2 | d ~ z", "Put a comparison"),
         ("y ~ w + (1 | g) | d ~ z", "logic needs True and False"),
-        ("y ~ g^2 | d ~ z", "g holds categories"),
+        ("y ~ g^2 | d ~ z", "g \\*\\* 2: it holds categories"),
         ("y ~ log(x, w) | d ~ z", "log takes 1 argument"),
+        ("y ~ I(w > np.median(lag(w))) | d ~ z", "it is NaN"),
+        ("y ~ poly(x, 20000) | d ~ z", "over the limit"),
         ("y ~ log(x | d ~ z", "never closed"),
         ("y ~ x.__class__ | d ~ z", "cannot evaluate"),
         ("y ~ w | d ~ z + offset(x)", "Move it among the controls"),
@@ -300,6 +303,7 @@ def coefficient(controls, y=DATA.y, data=DATA):
 
 
 ONE = np.ones(len(DATA))
+HIGH = (1.0 * (DATA.x > 2)).where(DATA.t > 0)
 
 
 @pytest.mark.filterwarnings("error")
@@ -358,11 +362,25 @@ def test_what_others_read_otherwise_is_said():
         ("lag(w, 2)", DATA.w.shift(2)),
         ("w.groupby(g).shift(1)", DATA.w.groupby(DATA.g).shift(1)),
         ("g.map({'a': 1, 'b': 2, 'c': 7})", DATA.g.map({"a": 1, "b": 2, "c": 7})),
+        ("(h > 2).fillna(False):w", DATA.w * ((DATA.x > 2) & (DATA.t > 0))),
+        ("I((h > 2) - (h > 2).mean()):w", DATA.w * (HIGH - HIGH.mean())),
+        ("np.nanmax([h, w], axis=0)", np.fmax(DATA.x.where(DATA.t > 0), DATA.w)),
+        ("h.add(w, fill_value=0)", DATA.x * (DATA.t > 0) + DATA.w),
+        ("k.map({0: 1, 1: 5, 2: 6, 3: NA})", DATA.k.map({0: 1, 1: 5, 2: 6})),
+        ("I(w + 2 * k %in% c(2, 3))", DATA.w + 2 * (DATA.k > 1)),
+        ("I(w + exp(k > 1))", DATA.w + np.exp(1.0 * (DATA.k > 1))),
+        ("I(rank >= 'a')", DATA.g != "c"),
+        ("I(log1p(coded) + (coded > 1))", np.log1p(DATA.k) + (DATA.k > 1)),
+        ("(day %in% c('2001-01-01', '2002-01-01'))", DATA.t.isin([1, 2])),
+        ("C(day.dt.to_period('Y'))", pd.get_dummies(DATA.t)),
         ("x.map(lambda x: x**2)", DATA.x**2),
     ],
 )
 def test_a_term_is_missing_only_where_its_value_is(term, values):
     data = DATA.assign(h=DATA.x.where(DATA.t > 0), s=DATA.g.where(DATA.t > 0))
+    data["rank"] = pd.Categorical(DATA.g, ["c", "a", "b"], ordered=True)
+    data["coded"] = DATA.k.astype("category")
+    data["day"] = pd.to_datetime(2000 + DATA.t, format="%Y")
     values = pd.DataFrame(values).astype(float)
     rows = values.notna().all(axis=1)
     design = np.column_stack([ONE, values])[rows]
@@ -430,6 +448,7 @@ def test_i_in_fixests_other_forms():
         ("y ~ w + log(x):w | log(x) ~ z", "control 'log\\(x\\):w' is made from 'x'"),
         ("y ~ I(x * u) | log(x) ~ z", "control 'I.* is made from 'x'"),
         ("y ~ w | d ~ z + d^2", "instrument 'I\\(d \\*\\* 2\\)' is made from 'd'"),
+        ("y ~ w + d^2 | d:w ~ z:w", "'I\\(d \\*\\* 2\\)' is made from 'd', which"),
         ("y ~ w + (d > 0):u | d:w ~ z", "made from 'd',"),
     ],
 )
@@ -570,3 +589,54 @@ def test_labels_take_an_offset(outcome):
     source = {"y_prediction": "near"} if outcome == "known" else source
     expected = PredictionPowered(formula=f"less ~ {right} | g", **source).fit(shifted)
     assert_allclose(within.debiased_coef_, expected.debiased_coef_)
+
+
+@pytest.mark.filterwarnings("error::sktse.DataWarning")
+@pytest.mark.parametrize("lost", [0, 2])
+@pytest.mark.parametrize(
+    "formula",
+    ["y ~ C(k) * x | d ~ z", "y ~ C(k) | d + d:C(k) ~ z + z:C(k)", "y ~ i(k, w, ref=1) | d ~ z"],
+)
+def test_levels_are_those_of_the_rows_that_are_used(formula, lost):
+    kept = DATA.k != lost
+    expected = fit(formula, DATA[kept])
+    weighted = SimulatedTwoStage(formula=formula).fit(DATA, sample_weight=1.0 * kept)
+    for model in (fit(formula, DATA.assign(y=DATA.y.where(kept)), missing="drop"), weighted):
+        assert model.coef_names_.tolist() == expected.coef_names_.tolist()
+        assert_allclose(model.coef_, expected.coef_)
+        assert_allclose(model.predict(DATA[kept]), expected.predict(DATA[kept]))
+
+
+@pytest.mark.parametrize("term", ["i(k, ref=1)", "i(k, w, ref=1)"])
+def test_a_reference_needs_a_row_that_is_used(term):
+    with pytest.raises(ValueError, match="leaves out '1', which no row that is used has"):
+        fit(f"y ~ {term} | d ~ z", DATA.assign(y=DATA.y.mask(DATA.k == 1)), missing="drop")
+
+
+def test_second_stage_only_picks_single_levels():
+    model = fit("y ~ i(k) | d ~ z", second_stage_only=["i(k)[2]", "i(k)[3]"])
+    assert set(model.first_stage_.coef_names_) == {"i(k)[1]", "z"}
+
+
+def test_terms_knows_the_formulas_generated_term_and_offset():
+    data = DATA.assign(q=np.exp(DATA.d / 5))
+    formula = "y ~ w + offset(x) | log(q) ~ z"
+    typed = fit(formula, data, plug_in=Terms("log(q) * w + `log(q)_residual` + offset(x)"))
+    plain = fit("y - x ~ w | e ~ z", DATA.assign(e=DATA.d / 5), plug_in=Terms("e * w + e_residual"))
+    assert_allclose(typed.coef_, plain.coef_)
+    with pytest.warns(DataWarning, match="control 'q:u' is made from 'q', which is endogenous"):
+        fit(formula, data, plug_in=Terms("log(q) + q:u + `log(q)_residual`"))
+
+
+def test_a_date_has_no_marginal_effect():
+    data = DATA.assign(day=pd.to_datetime(2000 + DATA.t, format="%Y"))
+    effects = fit("y ~ w + (day > '2001-06-01') | d ~ z", data).marginal_effects(data)
+    assert effects.to_frame().index.tolist() == ["d", "w"]
+
+
+def test_a_treatment_in_i_takes_a_reference():
+    data = DATA.assign(arm=np.where(DATA.u + DATA.v > 0, "active", "placebo"))
+    weights = PropensityWeights("att", reference="placebo")
+    model, plain = (fit(f"y ~ 1 | {arm} ~ u", data, plug_in=weights) for arm in ("i(arm)", "arm"))
+    assert model.coef_names_.tolist() == ["i(arm)[active]"]
+    assert_allclose(model.coef_, plain.coef_)

@@ -137,3 +137,10 @@ def test_it_knows_what_a_formula_does(formula, by_hand):
     assert_allclose(pickle.loads(pickle.dumps(model)).predict(X[:7]), expected.predict(X[:7]))
     effects = [own.marginal_effects(X).to_frame().loc["d", "coef"] for own in (model, expected)]
     assert_allclose(*effects, rtol=1e-4)
+
+
+def test_a_calls_name_keeps_the_backticks_that_were_typed():
+    X, y = plain_data()
+    model = plain(plug_in=Terms("d + d_residual + I(`a.b` ** 2) + exp(a.b):d"))
+    names = model.fit(X.assign(**{"a.b": np.sin(X["g"])}), y).coef_names_
+    assert {"I(`a.b` ** 2)", "exp(a.b):d"} <= set(names)

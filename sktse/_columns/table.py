@@ -122,7 +122,8 @@ class Table:
         name = self.names[column]
         if not self._has_formula:
             return [f"{name}_{level}" for level in levels[skip:]]
-        return [f"{name}[{'T.' * skip}{level}]" for level in levels[skip:]]
+        mark = "T." * (skip and name not in self.codings)
+        return [f"{name}[{mark}{level}]" for level in levels[skip:]]
 
     def can_cross(self, name: str) -> bool:
         known = {*self.names, *map(str, getattr(self.index, "names", ()))}
@@ -255,6 +256,10 @@ class Table:
         if self._labels(column) is None:
             return "other"
         return classify(pd.Series(self._levels_in_use(column), dtype=object))
+
+    def is_ordered(self, column: int) -> bool:
+        """Whether it is a category whose levels rank."""
+        return bool(getattr(self._series(column).dtype, "ordered", False))
 
     def refuse(self, column: int) -> Exception:
         """Text that makes numbers text is quoted even from a dropped row, as it spoils the fix."""

@@ -6,7 +6,7 @@ missing where x is, and `x.fillna(0)` never is. Any other NaN, such as log(−1)
 
 import ast
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -14,9 +14,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._columns import is_category_dtype
+from .._checks import check_values
+from .._memory import COPIES, check_memory
 from .expressions import column_of, function_of, label, reads, tree
-from .vocabulary import FILLING, MOVING, lookup, namespace
+from .values import (
+    Value,
+    as_labels,
+    as_number,
+    chosen,
+    is_boolean,
+    is_category,
+    is_in,
+    logic,
+    missing_in_any,
+    with_gaps,
+)
+from .vocabulary import MOVING, is_filling, lookup, namespace
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -37,8 +50,8 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.LtE: operator.le,
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
-    ast.In: lambda values, listed: _is_in(values, listed),
-    ast.NotIn: lambda values, listed: ~_is_in(values, listed),
+    ast.In: is_in,
+    ast.NotIn: lambda values, listed: ~is_in(values, listed),
 }
 _SEQUENCES: dict[type, type] = {ast.List: list, ast.Tuple: tuple, ast.Set: set}
 _FAILURES = (
@@ -57,13 +70,6 @@ class CannotEvaluate(ValueError):
 
     def __reduce__(self) -> Any:
         return ValueError, self.args
-
-
-@dataclass(frozen=True)
-class Value:
-    data: Any
-    missing: Any = False  # a mask of rows, or one boolean for all
-    constant_field: Any = None  # of several columns that span a constant, the one to leave out
 
 
 @dataclass
@@ -95,7 +101,7 @@ class Evaluator:
                 data = getattr(base.data, name)
                 return Value(data, True if data is np.nan else base.missing)
             case ast.BinOp(left, ast.BitAnd() | ast.BitOr() as sign, right):
-                return _logic(self._truth(left), self._truth(right), isinstance(sign, ast.BitOr))
+                return logic(self._truth(left), self._truth(right), isinstance(sign, ast.BitOr))
             case ast.UnaryOp(ast.Invert(), part):
                 truth = self._truth(part)
                 return Value(np.logical_not(truth.data), truth.missing)
@@ -108,7 +114,7 @@ class Evaluator:
             case ast.List(parts) | ast.Tuple(parts) | ast.Set(parts):
                 values = list(map(self._value, parts))
                 data = _SEQUENCES[type(node)](value.data for value in values)
-                return Value(data, _in_any(values))
+                return Value(data, missing_in_any(values))
             case ast.Dict(keys, parts):
                 pairs = zip(keys, parts, strict=True)
                 return Value({self._value(k).data: self._value(v).data for k, v in pairs if k})
@@ -120,33 +126,29 @@ class Evaluator:
             case ast.Call():
                 return self._call(node)
             case ast.Lambda():
-                names = namespace() | {"Q": lambda name: self.column(name).data, "__builtins__": {}}
+                names = namespace() | {
+                    "Q": lambda name, **_: self.column(name).data,
+                    "__builtins__": {},
+                }
                 return Value(eval(ast.unparse(node), names))
         raise _unknown(node)
 
     def _arithmetic(self, node: ast.expr, function: Any, parts: list[ast.expr]) -> Value:
         inputs = list(map(self._value, parts))
-        for part, value in zip(parts, inputs, strict=True):
-            if is_category_dtype(getattr(value.data, "dtype", None)):
-                name = label(ast.unparse(part))
-                raise CannotEvaluate(ast.unparse(node), f"{name} holds categories, not numbers.")
-        return Value(function(*(_as_number(value.data) for value in inputs)), _in_any(inputs))
+        numbers = [_numbers(value.data, node) for value in inputs]
+        return Value(function(*numbers), missing_in_any(inputs))
 
     def _comparison(self, node: ast.Compare) -> Value:
         inputs = list(map(self._value, [node.left, *node.comparators]))
         results = []
         for sign, left, right in zip(node.ops, inputs, inputs[1:], strict=False):
-            # Two categories can be compared by their labels, whatever levels each has.
-            is_equality = isinstance(sign, ast.Eq | ast.NotEq)
-            pair = [
-                Value(_as_labels(v.data), v.missing) if is_equality else v for v in (left, right)
-            ]
+            pair = [Value(_comparable(own.data, sign), own.missing) for own in (left, right)]
             results.append(self._apply(node, _COMPARISONS[type(sign)], pair, {}))
-        return reduce(lambda first, second: _logic(first, second, is_or=False), results)
+        return reduce(lambda first, second: logic(first, second, is_or=False), results)
 
     def _truth(self, node: ast.expr) -> Value:
         value = self._value(node)
-        if _is_boolean(value.data):
+        if is_boolean(value.data):
             return value
         is_true = value.data == 1
         if self.n_rows is None:
@@ -160,8 +162,8 @@ class Evaluator:
         name = function_of(node)
         if any(keyword.arg is None for keyword in node.keywords):
             raise _unknown(node)
-        if name in ("where", "ifelse", "mask", "select") and (chosen := self._choice(node)):
-            return chosen
+        if name in ("where", "ifelse", "mask", "select") and (choice := self._choice(node)):
+            return choice
         owner = None
         if isinstance(node.func, ast.Attribute) and not name.startswith("_"):
             owner = self._value(node.func.value)
@@ -181,6 +183,8 @@ class Evaluator:
             function = _method(name)
         if isinstance(function, np.ufunc) and len(inputs) != function.nin:
             raise CannotEvaluate(ast.unparse(node), f"{name} takes {function.nin} argument(s).")
+        if isinstance(function, np.ufunc) and not name.startswith(("bitwise", "invert")):
+            inputs = [Value(as_number(value.data), value.missing) for value in inputs]
         return self._apply(node, function, inputs, options)
 
     def _apply(
@@ -189,10 +193,15 @@ class Evaluator:
         name = function_of(node)
         is_window = bool(inputs) and _is_window(inputs[0].data)
         moves = name in MOVING or is_window
-        sees_gaps = self.n_rows is not None and (moves or name in FILLING)
+        sees_gaps = self.n_rows is not None and (moves or is_filling(name, options))
 
         def given(value: Value) -> Any:
-            return _with_gaps(value, keeps_undefined=moves) if sees_gaps else value.data
+            if sees_gaps:
+                is_setting = isinstance(value.data, bool) and name in ("fillna", "replace")
+                return as_number(value.data) if is_setting else with_gaps(value, moves)
+            # A boolean has no NaN of its own, and its gaps must not count in a mean as False.
+            is_hidden = is_boolean(value.data) and name not in ("", "astype")
+            return with_gaps(value) if is_hidden and self.n_rows else value.data
 
         try:
             data = function(*map(given, inputs), **{k: given(v) for k, v in options.items()})
@@ -205,16 +214,20 @@ class Evaluator:
         if not is_column:  # a summary of its columns, such as their mean, or else a setting
             is_summary = bool(reads(ast.unparse(node))) and not isinstance(data, list)
             self.has_read_other_rows |= is_summary
-            return Value(data, False if is_summary else _in_any(inputs))
+            if is_summary and isinstance(data, float) and np.isnan(data):
+                reason = "it is NaN. A column's own methods, such as x.median(), pass over gaps."
+                raise CannotEvaluate(ast.unparse(node), reason)
+            return Value(data, False if is_summary else missing_in_any(inputs))
         self.has_read_other_rows |= moves
         if isinstance(data, np.ndarray):
             data = pd.Series(data) if data.ndim == 1 else data
-        if sees_gaps:
-            return Value(data, np.asarray(pd.isna(data)).reshape(self.n_rows, -1).any(axis=1))
-        return Value(data, _in_any([*inputs, *options.values()]))
+        missing = False if sees_gaps else missing_in_any([*inputs, *options.values()])
+        if sees_gaps or name == "map":
+            missing = missing | np.asarray(pd.isna(data)).reshape(self.n_rows, -1).any(axis=1)
+        return Value(data, missing)
 
     def _choice(self, node: ast.Call) -> Value | None:
-        """A choice between values is missing only where its test is, or the value chosen."""
+        """None if the call is no choice between values."""
         parts = [*node.args, *(keyword.value for keyword in node.keywords)]
         gap = ast.Attribute(ast.Name("np"), "nan")
         match node.func, parts:
@@ -233,7 +246,7 @@ class Evaluator:
                 return None
         out = self._value(default)
         for test, part in reversed(cases):
-            out = _chosen(self._value(test), self._value(part), out)
+            out = chosen(self._value(test), self._value(part), out)
         is_table = self.n_rows is not None and np.ndim(out.data) == 1
         return Value(pd.Series(out.data), out.missing) if is_table else out
 
@@ -247,7 +260,10 @@ class Evaluator:
         settings = [self._value(part).data for part in node.args[1:]]
         options = {str(keyword.arg): self._value(keyword.value).data for keyword in node.keywords}
         self.has_read_other_rows = before
-        values = np.asarray(_numeric(first.data, code), dtype=float)
+        _check_width(code, self.n_rows, settings, options)
+        if getattr(first.data, "dtype", np.dtype(float)).kind in "mM":
+            raise CannotEvaluate(code, "it needs numbers, not dates.")
+        values = np.asarray(_numbers(first.data, node), dtype=float)
         rows = np.isfinite(values).reshape(len(values), -1).all(axis=1) & ~np.asarray(first.missing)
         try:
             state = self.transforms.setdefault(code, {})
@@ -274,39 +290,26 @@ def _unknown(node: ast.expr) -> CannotEvaluate:
     )
 
 
-def _numeric(data: Any, code: str) -> Any:
-    if isinstance(data, pd.Series) and not pd.api.types.is_numeric_dtype(data.dtype):
-        raise CannotEvaluate(code, "it needs numbers.")
-    return data
+def _numbers(data: Any, node: ast.expr) -> Any:
+    if is_category(numbers := as_number(data)):
+        raise CannotEvaluate(ast.unparse(node), "it holds categories, not numbers.")
+    return numbers
+
+
+def _comparable(data: Any, sign: ast.cmpop) -> Any:
+    """Categories are equal by their labels. They rank by their order, or else as numbers."""
+    if isinstance(sign, ast.Eq | ast.NotEq):
+        return as_labels(data)
+    is_unordered = is_category(data) and not data.cat.ordered
+    return as_number(data) if is_unordered else data
 
 
 def _method(name: str) -> Callable[..., Any]:
     def call(owner: Any, *arguments: Any, **options: Any) -> Any:
         # A category would map to a category, though numbers are meant.
-        return getattr(_as_labels(owner) if name == "map" else owner, name)(*arguments, **options)
+        return getattr(as_labels(owner) if name == "map" else owner, name)(*arguments, **options)
 
     return call
-
-
-def _in_any(values: Iterable[Value]) -> Any:
-    return reduce(operator.or_, (value.missing for value in values), False)
-
-
-def _is_boolean(data: Any) -> bool:
-    return isinstance(data, bool) or getattr(data, "dtype", None) == np.dtype(bool)
-
-
-def _as_number(data: Any) -> Any:
-    """NumPy would take the sum of two booleans for their "or"."""
-    return data * 1.0 if _is_boolean(data) else data
-
-
-def _as_labels(data: Any) -> Any:
-    return data.astype(object) if is_category_dtype(getattr(data, "dtype", None)) else data
-
-
-def _is_in(values: Any, listed: Any) -> Any:
-    return values.isin(listed) if isinstance(values, pd.Series) else np.isin(values, listed)
 
 
 def _is_window(data: Any) -> bool:
@@ -314,33 +317,11 @@ def _is_window(data: Any) -> bool:
     return hasattr(data, "agg") and not isinstance(data, pd.Series | pd.DataFrame)
 
 
-def _with_gaps(value: Value, keeps_undefined: bool) -> Any:
-    """With NaN where it is missing. An undefined value may be kept apart, as infinity."""
-    if not isinstance(value.data, pd.Series):
-        return value.data
-    data = _as_labels(value.data)
-    if keeps_undefined and data.dtype.kind == "f":
-        data = data.fillna(np.inf)
-    if keeps_undefined or np.any(value.missing):
-        data = _as_number(data).mask(np.broadcast_to(value.missing, len(data)))
-    return data
-
-
-def _logic(left: Value, right: Value, is_or: bool) -> Value:
-    """One side may settle it, though the other is missing."""
-    data = left.data | right.data if is_or else left.data & right.data
-    missing = _in_any([left, right])
-    if np.any(missing):
-        for side in (left, right):
-            missing = missing & ((np.asarray(side.data) != is_or) | side.missing)
-    return Value(data, missing)
-
-
-def _chosen(test: Value, yes: Value, no: Value) -> Value:
-    options = [_as_labels(value.data) for value in (yes, no)]
-    if any(isinstance(data, str) for data in options):  # or NumPy would make text of a NaN
-        options = [np.asarray(data, dtype=object) for data in options]
-    missing = test.missing
-    if np.any(yes.missing) or np.any(no.missing):
-        missing = missing | np.where(test.data, yes.missing, no.missing)
-    return Value(np.where(test.data, *options), missing)
+def _check_width(code: str, n_rows: int, settings: list[Any], options: dict[str, Any]) -> None:
+    """Of a spline or a polynomial, from its degree, its degrees of freedom or its knots."""
+    given = [*settings[:1], *(options.get(name) for name in ("df", "degree"))]
+    counts = [value for value in given if isinstance(value, int)]
+    width = max([np.size(options.get("knots", ())), *counts])
+    advice = "Ask for fewer."
+    check_values(f"formula's {label(code)}", n_rows, width, advice)
+    check_memory(f"The formula's {label(code)}", COPIES.basis * n_rows * width, advice)

@@ -22,7 +22,7 @@ _CONSTANTS = {
 }
 _FUNCTIONS = {"factor": "C", "as.factor": "C", "is.na": "isna", "as.numeric": "I"}
 # As in R, logic binds more loosely than a comparison. Python's & and | bind more tightly.
-_OPERATORS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "%in%": "in"}
+_OPERATORS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
 _LAGS = ("lag", "shift")
 
 
@@ -51,7 +51,7 @@ def tree(code: str) -> ast.expr:
 def column_of(node: ast.AST) -> str | None:
     """The column's name, if the node is nothing more."""
     match node:
-        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], [] | [ast.keyword("quoted")]):
             return name
     return None
 
@@ -66,7 +66,7 @@ def function_of(node: ast.AST) -> str:
 
 def reads(*codes: str) -> list[str]:
     """The columns that they are made of, each once."""
-    return list(dict.fromkeys(name for code in codes for name in _columns(tree(code), ())))
+    return list(dict.fromkeys(name for code in codes for name in _reads(code)))
 
 
 def reads_in_own_row(*codes: str) -> set[str]:
@@ -83,7 +83,8 @@ def label(code: str) -> str:
     def named(node: ast.expr) -> ast.expr | None:
         if (name := column_of(node)) is None:
             return None
-        return ast.Name(name if name.replace(".", "_").isidentifier() else f"`{name}`")
+        is_plain = name.replace(".", "_").isidentifier() and not getattr(node, "keywords", ())
+        return ast.Name(name if is_plain else f"`{name}`")
 
     return substitute(code, named)
 
@@ -99,6 +100,11 @@ def substitute(code: str, replacement: Callable[[ast.expr], ast.expr | None]) ->
     return ast.unparse(Substitution().visit(ast.parse(code, mode="eval").body))
 
 
+@lru_cache(maxsize=4096)
+def _reads(code: str) -> tuple[str, ...]:
+    return tuple(_columns(tree(code), ()))
+
+
 def _columns(node: ast.AST, skipped: Collection[str]) -> Iterator[str]:
     if (name := column_of(node)) is not None:
         yield name
@@ -109,6 +115,7 @@ def _columns(node: ast.AST, skipped: Collection[str]) -> Iterator[str]:
 
 def _python(lexemes: Lexemes, known: Collection[str], bound: set[str], is_arithmetic: bool) -> str:
     """`bound` are a lambda's arguments. Outside any call, arithmetic reads `a:b` as a product."""
+    lexemes = _with_memberships(lexemes)
     words = []
     is_binding = False
     for j, lexeme in enumerate(lexemes):
@@ -118,6 +125,8 @@ def _python(lexemes: Lexemes, known: Collection[str], bound: set[str], is_arithm
             words.append(f"{lexeme.kind}{inner}{CLOSERS[lexeme.kind]}")
         elif lexeme.kind == "column":
             words.append(column_code(lexeme.text))
+        elif lexeme.kind == "quoted":
+            words.append(f"Q({lexeme.text!r}, quoted=True)")
         elif lexeme.kind == "name":
             bound = bound | {lexeme.text} if is_binding else bound
             is_binding = is_binding or (lexeme.text == "lambda" and "lambda" not in known)
@@ -129,6 +138,20 @@ def _python(lexemes: Lexemes, known: Collection[str], bound: set[str], is_arithm
         else:
             words.append(_OPERATORS.get(lexeme.text, lexeme.text))
     return " ".join(words)
+
+
+def _with_memberships(lexemes: Lexemes) -> Lexemes:
+    """With parentheses around R's `a %in% b`, which binds more tightly than any sign but ^."""
+    places = [j for j, lexeme in enumerate(lexemes) if lexeme.is_operator("%in%")]
+    if not places:
+        return lexemes
+    is_sign = [own.kind == "operator" and not own.is_operator("^", "**") for own in lexemes]
+    signs = [j for j, own in enumerate(is_sign) if own]
+    middle = places[0]
+    start = max((j + 1 for j in signs if j < middle), default=0)
+    end = min((j for j in signs if j > middle), default=len(lexemes))
+    parts = (*lexemes[start:middle], Lexeme("operator", "in", "in"), *lexemes[middle + 1 : end])
+    return _with_memberships([*lexemes[:start], Lexeme("(", "", "", parts), *lexemes[end:]])
 
 
 def _word(word: str, rest: Lexemes, known: Collection[str]) -> str:

@@ -3,19 +3,20 @@
 import ast
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._columns import Encoder, Table, is_category_dtype, match
+from .._columns import Encoder, Table, match
 from .._numerics import Array
 from .._storage import record
 from .categories import Marked, cells, contrast_grouping, indicator_grouping, unmarked
-from .evaluation import CannotEvaluate, Evaluator, Value
+from .evaluation import CannotEvaluate, Evaluator
 from .expressions import column_of, reads, tree
-from .factors import Category, Grouping, Numbers
+from .factors import Category, Grouping, Numbers, as_category, as_numbers, holds_labels
+from .values import Value
 from .vocabulary import is_elementwise
 
 _PROBED_ROWS = 25
@@ -29,6 +30,7 @@ class Memory:
     transforms: dict[str, dict[str, Any]] = field(default_factory=dict)  # by code
     levels: dict[str, pd.Index] = field(default_factory=dict)  # of columns within expressions
     is_category: dict[str, bool] = field(default_factory=dict)  # by code
+    ordered: list[str] = field(default_factory=list)  # of those columns, whose levels rank
 
 
 class FactorReader:
@@ -47,9 +49,8 @@ class FactorReader:
         self.table = table
         self.memory = memory
         if not learns:
-            self.memory = Memory(
-                copy.deepcopy(memory.transforms), memory.levels, {**memory.is_category}
-            )
+            transforms = copy.deepcopy(memory.transforms)
+            self.memory = replace(memory, transforms=transforms, is_category={**memory.is_category})
         self._learns = learns
         self._places = {name: j for j, name in enumerate(table.names)} | dict(places or {})
         self._factors: dict[str, Numbers | Category] = {}
@@ -113,21 +114,21 @@ class FactorReader:
     def column_levels(self, name: str) -> pd.Index:
         return self.table.levels(self._places[name])
 
-    def reads_other_rows(self, code: str) -> bool:
+    def reads_other_rows(self, code: str, as_labels: bool = False) -> bool:
         """As x - x.mean() does: its values would change if a few rows were built alone."""
         if marked := Marked.of(code):
-            return any(map(self.reads_other_rows, marked.data))
+            count = len(self._parts(marked))
+            return any(self.reads_other_rows(own, j < count) for j, own in enumerate(marked.data))
         calls = [n for n in ast.walk(tree(code)) if isinstance(n, ast.Call) and not column_of(n)]
         if all(map(is_elementwise, calls)):
             return False
-        whole = self.factor(code)
+        read = FactorReader._labels if as_labels else FactorReader.factor
+        whole = read(self, code)
         if code in self._summarising:
             return True
         rows = self._probed_rows(code)
         try:
-            part = FactorReader(self.table.take(rows), self.memory, places=self._places).factor(
-                code
-            )
+            part = read(FactorReader(self.table.take(rows), self.memory, places=self._places), code)
         except ValueError:
             return True
         if isinstance(whole, Numbers) and isinstance(part, Numbers):
@@ -162,10 +163,10 @@ class FactorReader:
             return Numbers(values[:, None], [""])
         value = self._evaluate(code)
         if code not in self.memory.is_category:
-            self.memory.is_category[code] = _holds_labels(value)
+            self.memory.is_category[code] = holds_labels(value)
         if self.memory.is_category[code]:
-            return _as_category(code, value, self.table.n_rows)
-        return _as_numbers(code, value, self.table.n_rows)
+            return as_category(code, value, self.table.n_rows)
+        return as_numbers(code, value, self.table.n_rows)
 
     def _category(self, code: str) -> Category:
         found = self.factor(code)
@@ -198,7 +199,7 @@ class FactorReader:
             if levels is None or len(levels) == len(labels):
                 return Category(codes, labels)
             return Category(self.table.positions(j, levels), levels)
-        found = _as_category(code, self._evaluate(code), self.table.n_rows)
+        found = as_category(code, self._evaluate(code), self.table.n_rows)
         # Columns are read as floats, but year - 2000 has the labels that its integers would.
         is_whole = found.labels.inferred_type == "floating" and not (found.labels % 1).any()
         if whole_numbers and is_whole and all(map(self._holds_integers, reads(code))):
@@ -223,11 +224,13 @@ class FactorReader:
         """A copy, as a method may work in place."""
         table, j = self.table, self._places[name]
         kind = table.kind(j)
-        if kind == "category" and self._learns:
-            self.memory.levels.setdefault(name, table.levels(j))
+        if kind == "category" and self._learns and name not in self.memory.levels:
+            self.memory.levels[name] = table.levels(j)
+            self.memory.ordered.extend([name] * table.is_ordered(j))
         if (levels := self.memory.levels.get(name)) is not None:
             codes = Encoder([], [j], {j: (levels, 0)}).codes(table, j)
-            return Value(pd.Series(pd.Categorical.from_codes(codes, levels)), codes < 0)
+            category = pd.Categorical.from_codes(codes, levels, name in self.memory.ordered)
+            return Value(pd.Series(category), codes < 0)
         if kind == "date" and table.categories(j)[1].inferred_type != "string":
             return _dates(*table.categories(j))
         values = table.values(j)
@@ -237,49 +240,3 @@ class FactorReader:
 def _dates(codes: Array, labels: pd.Index) -> Value:
     dates = pd.to_datetime(labels) if labels.inferred_type == "date" else pd.Index(list(labels))
     return Value(pd.Series(dates.array.take(codes, allow_fill=True)), codes < 0)
-
-
-def _holds_labels(value: Value) -> bool:
-    if not isinstance(value.data, pd.Series):
-        return False
-    kind = pd.api.types.infer_dtype(value.data, skipna=True)
-    return is_category_dtype(value.data.dtype) or kind in ("string", "mixed", "mixed-integer")
-
-
-def _check_rows(code: str, data: Any, n_rows: int) -> None:
-    is_aligned = not isinstance(data, pd.Series) or data.index.equals(pd.RangeIndex(n_rows))
-    if not (hasattr(data, "shape") and data.shape[:1] == (n_rows,) and is_aligned):
-        raise CannotEvaluate(code, "it must give a value for each row.")
-
-
-def _as_category(code: str, value: Value, n_rows: int) -> Category:
-    _check_rows(code, value.data, n_rows)
-    if value.data.ndim != 1:
-        raise CannotEvaluate(code, "a category must be one column.")
-    known = ~np.broadcast_to(value.missing, n_rows)
-    found, labels = pd.factorize(value.data[known], sort=True)
-    if (found < 0).any():
-        raise CannotEvaluate(code, "it is undefined in some rows, which so have no category.")
-    codes = np.full(n_rows, -1)
-    codes[known] = found
-    return Category(codes, pd.Index(list(labels), dtype=object, tupleize_cols=False))
-
-
-def _as_numbers(code: str, value: Value, n_rows: int) -> Numbers:
-    data = np.full(n_rows, value.data) if np.isscalar(value.data) else value.data
-    _check_rows(code, data, n_rows)
-    frame = pd.DataFrame(data).infer_objects()
-    if any(dtype.kind not in "biufO" for dtype in frame.dtypes):
-        raise CannotEvaluate(
-            code, "it does not give real numbers. Of dates, take .dt.days or .dt.year."
-        )
-    try:
-        values = frame.to_numpy(dtype=float, na_value=np.nan)
-    except (TypeError, ValueError):
-        raise CannotEvaluate(code, "it does not give numbers.") from None
-    missing = np.broadcast_to(value.missing, n_rows)[:, None]
-    values = np.where(missing, np.nan, np.where(np.isnan(values), np.inf, values))
-    fields = list(frame.columns)
-    suffixes = [""] if np.ndim(data) == 1 else [f"[{field}]" for field in fields]
-    constant = None if value.constant_field is None else fields.index(value.constant_field)
-    return Numbers(values, suffixes, constant)

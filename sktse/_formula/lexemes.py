@@ -6,7 +6,7 @@ chained methods and numbers such as 1e-3. So its parser is fed from these.
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 _LEXEME = re.compile(
     r"""\s*(?:
@@ -26,7 +26,7 @@ CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 @dataclass(frozen=True)
 class Lexeme:
-    """`kind` is a group of `_LEXEME`, or the bracket that opens its `parts`."""
+    """`kind` is a group of `_LEXEME`, "quoted", or the bracket that opens its `parts`."""
 
     kind: str
     text: str
@@ -85,6 +85,18 @@ def unwrapped(lexemes: Lexemes) -> Lexemes:
     while len(lexemes) == 1 and lexemes[0].kind == "(":
         lexemes = lexemes[0].parts
     return lexemes
+
+
+def keeping_backticks(lexemes: Lexemes, is_in_call: bool = False) -> list[Lexeme]:
+    """So that a call's name shows the backticks that were typed in it, needed or not."""
+    out = []
+    for j, lexeme in enumerate(lexemes):
+        is_call = is_in_call or lexeme.kind == "{" or (j > 0 and lexemes[j - 1].kind == "name")
+        kind = "quoted" if is_in_call and lexeme.kind == "column" else lexeme.kind
+        out.append(
+            replace(lexeme, kind=kind, parts=tuple(keeping_backticks(lexeme.parts, is_call)))
+        )
+    return out
 
 
 def words(lexemes: Lexemes) -> set[str]:

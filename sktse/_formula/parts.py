@@ -37,7 +37,8 @@ def with_fixed_parts(
         if not columns or column_of(node) is not None:
             return node if columns else None
         is_drawn = bool(columns & set(drawn))
-        if _is_elementwise(node) and (is_drawn or columns & set(observed)):
+        is_choice = function_of(node) in ("where", "ifelse")  # which may pass over gaps
+        if _is_elementwise(node) and (is_drawn or (columns & set(observed) and not is_choice)):
             return None
         if is_drawn:
             raise CannotEvaluate(

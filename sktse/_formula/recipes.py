@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from .._checks import check_values, listing
 from .._columns import Table, UnseenCategory, match
@@ -31,6 +30,7 @@ class Piece:
     matrix: Any  # from a category's labels, or a factor's own columns, to these: sparse, by column
     labels: pd.Index | None = None
     table_names: list[str] | None = None  # where pyfixest's differ
+    unused: Array | None = None  # the labels that no row of the fit had, where it is missing
 
     def select(self, columns: list[int]) -> "Piece":
         table_names = self.table_names and [self.table_names[j] for j in columns]
@@ -40,7 +40,7 @@ class Piece:
     def columns(self, reader: FactorReader) -> Callable[[int], Array]:
         """Each is made when it is asked for, as a product may need only one at a time."""
         factor = reader.factor(self.code)
-        matrix = sparse.csc_array(self.matrix)
+        matrix = self.matrix
         if isinstance(factor, Numbers):
             return lambda j: factor.values[:, matrix.indices[matrix.indptr[j]]]
         codes = self._codes(factor, reader.table)
@@ -60,7 +60,7 @@ class Piece:
             name = marked.column if marked and len(reads(self.code)) == 1 else None
             new = factor.labels[np.unique(factor.codes[unseen])]
             raise UnseenCategory.of(name or label(self.code), list(new), table.where(unseen))
-        return codes
+        return codes if self.unused is None else np.where(np.isin(codes, self.unused), -1, codes)
 
 
 @record("formula product")

@@ -17,7 +17,7 @@ from .grammar import (
     read_terms,
     split_offsets,
 )
-from .lexemes import Lexeme, Lexemes, scan, spelt, split
+from .lexemes import Lexeme, Lexemes, keeping_backticks, scan, spelt, split
 
 _SPELLINGS = "'y ~ controls | absorbed | d ~ z' or 'y ~ controls + [d ~ z]'"
 
@@ -43,10 +43,15 @@ class Parsed:
         return label(self.outcome)
 
     @property
-    def columns(self) -> list[str]:
-        """Those that the outcome and the terms read."""
+    def codes(self) -> list[str]:
+        """Of the outcome, the terms' factors and the offsets, each once."""
         terms = [*self.exogenous, *(self.endogenous or ()), *self.instruments]
-        return reads(self.outcome, *(code for term in terms for code in term), *self.offsets)
+        factors = [code for term in terms for code in term]
+        return list(dict.fromkeys([self.outcome, *factors, *self.offsets]))
+
+    @property
+    def columns(self) -> list[str]:
+        return reads(*self.codes)
 
 
 def parse(formula: Any, known: Collection[str], spellings: str = _SPELLINGS) -> Parsed:
@@ -93,11 +98,13 @@ def parse(formula: Any, known: Collection[str], spellings: str = _SPELLINGS) -> 
     )
 
 
-def parse_side(text: Any, known: Collection[str]) -> list[Term] | None:
+def parse_side(
+    text: Any, known: Collection[str], keeps_backticks: bool = False
+) -> list[Term] | None:
     """The terms of a formula's right side, intercept included. None if it is something else."""
     if not isinstance(text, str):
         return None
-    lexemes = scan(text)
+    lexemes = keeping_backticks(scan(text)) if keeps_backticks else scan(text)
     if len(split(lexemes, "~", "|")) > 1:
         return None
     return read_terms(lexemes, known, intercept=True)

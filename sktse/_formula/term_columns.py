@@ -12,6 +12,7 @@ from scipy import sparse
 from .._checks import listing
 from .._columns import Coding, Table
 from .._memory import check_memory
+from .._numerics import Array
 from .codings import TREATMENT
 from .expressions import column_of, label, reads, tree
 from .factor_reader import FactorReader
@@ -34,6 +35,7 @@ class Plan:
     """The recipes of a formula's terms, as they are settled."""
 
     reader: FactorReader
+    rows: Array | None = None  # those that the fit may use, if not all. Levels are theirs
     recipes: list[Recipe] = field(default_factory=list)
     codings: dict[str, Coding] = field(default_factory=dict)  # of the sparse categories, by name
     origins: dict[str, str] = field(default_factory=dict)  # the column behind each of those
@@ -90,6 +92,7 @@ class Plan:
         factor: Any = self.reader.factor(code)
         grouping = self.reader.grouping(code)
         _check_distinct(grouping.levels.tolist(), code)
+        self._used_levels(code)
         if grouping.levels.equals(factor.labels):
             self.recipes.append(Recoding(code, name))
         else:
@@ -115,12 +118,40 @@ class Plan:
             kept = [j for j in range(count) if not (reduced and j == factor.constant_column)]
             return whole.select(kept) if reduced else whole
         grouping = self.reader.grouping(code)
-        coded = grouping.coding.code(grouping.levels, reduced)
+        is_used = self._used_levels(code)
+        used = np.flatnonzero(is_used)
+        coded = grouping.coding.code(grouping.levels[used], reduced)
         matrix = sparse.csc_array(coded.matrix)
-        table_names = grouping.table_names and [grouping.table_names[j] for j in matrix.indices]
-        by_label = sparse.csc_array(sparse.csr_array(matrix)[grouping.level_of])
-        names = [name + suffix for suffix in coded.suffixes]
-        return Piece(code, names, by_label, factor.labels, table_names=table_names)
+        table_names = grouping.table_names and [
+            grouping.table_names[used[j]] for j in matrix.indices
+        ]
+        by_label = sparse.csr_array(matrix)[(np.cumsum(is_used) - 1)[grouping.level_of].clip(0)]
+        unused = np.flatnonzero(~is_used[grouping.level_of])
+        return Piece(
+            code,
+            [name + suffix for suffix in coded.suffixes],
+            sparse.csc_array(by_label),
+            labels=factor.labels,
+            table_names=table_names,
+            unused=unused if len(unused) else None,
+        )
+
+    def _used_levels(self, code: str) -> Array:
+        """A mask of a category's levels that some row of the fit has."""
+        factor: Any = self.reader.factor(code)
+        grouping = self.reader.grouping(code)
+        codes = factor.codes if self.rows is None else factor.codes[self.rows]
+        is_used = np.zeros(len(grouping.levels), dtype=bool)
+        is_used[grouping.level_of[codes[codes >= 0]]] = True
+        if not is_used.any():  # the fit will say that it has no rows
+            return ~is_used
+        reference = getattr(grouping.coding, "reference", None)
+        if reference is not None and not grouping.levels[is_used].isin(reference).any():
+            raise ValueError(
+                f"The formula's {label(code)} leaves out {listing(list(reference))}, which no row "
+                "that is used has. Choose another reference."
+            )
+        return is_used
 
     def spans_constant(self, code: str) -> bool:
         if column_of(tree(code)) is not None:

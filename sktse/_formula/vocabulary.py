@@ -1,6 +1,7 @@
 """The functions that every formula knows, beside formulaic's transforms."""
 
 import ast
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,7 @@ _OTHERS: dict[str, Any] = {
 }
 
 # Functions and methods that are meant for missing values, so their result says where it is missing.
-FILLING = frozenset(
+_FILLING = frozenset(
     ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "isfinite", "nan_to_num", "replace"),
 ) | {"fmax", "fmin", "combine_first"}
 # The same, and they take a row's value from other rows.
@@ -76,6 +77,11 @@ def namespace() -> dict[str, Any]:
 def lookup(name: str) -> Any:
     """None if it is unknown. Most names need no formulaic, so a stored model may not either."""
     return ELEMENTWISE.get(name) or _OTHERS.get(name) or namespace().get(name)
+
+
+def is_filling(name: str, keywords: Collection[str]) -> bool:
+    """Whether a call is meant for missing values, as np.nanmean is, and x.add(w, fill_value=0)."""
+    return name in _FILLING or name.startswith("nan") or bool({"fill_value", "na"} & set(keywords))
 
 
 def is_elementwise(call: ast.Call) -> bool:

@@ -79,13 +79,15 @@ class Formula:
     def gaps(self, table: Table, labels: list[str]) -> dict[str, Array]:
         """Where each part that every row needs is missing."""
         reader = FactorReader(table, Memory(), learns=True)
-        parts = [part for code in self._codes for part in fixed_parts(code, labels)]
+        parts = [part for code in self.parsed.codes for part in fixed_parts(code, labels)]
         return {label(part): reader.missing(part) for part in parts}
 
     def on_all_rows(self, table: Table, labels: list[str]) -> tuple[Self, Table]:
         """With a column for each factor that reads other rows, such as a lag, while all are in."""
         reader = FactorReader(table, Memory(), learns=True)
-        codes = [code for code in self._codes if not _holds(labels, code) and not Marked.of(code)]
+        codes = [
+            code for code in self.parsed.codes if not _holds(labels, code) and not Marked.of(code)
+        ]
         added: dict[str, Any] = {}
         for code in filter(reader.reads_other_rows, codes):
             found = reader.factor(code)
@@ -119,7 +121,7 @@ class Formula:
         # A label's centre and scale are those of its true values, so these rows come first.
         true = frame.assign(**{name: _true(own) for name, own in labels.items()})
         fixed = Plan(FactorReader(Table.of(true, True), Memory(), learns=True))
-        for code in self._codes:
+        for code in self.parsed.codes:
             fixed.spans_constant(code)
 
         def may_be_sparse(code: str) -> bool:
@@ -151,17 +153,11 @@ class Formula:
             table_names=fixed.table_names | moving.table_names,
         )
 
-    @property
-    def _codes(self) -> list[str]:
-        parsed = self.parsed
-        codes = [parsed.outcome, *(code for term in parsed.exogenous for code in term)]
-        return list(dict.fromkeys([*codes, *parsed.offsets]))
-
     def _stacked(
         self, frame: pd.DataFrame, labels: dict[str, Label], labelled: Array, reader: FactorReader
     ) -> Table:
         """Every row at its predictions, then the labelled rows at their labels."""
-        classes = {name for code in self._codes for name in reader.label_columns(code)}
+        classes = {name for code in self.parsed.codes for name in reader.label_columns(code)}
         rows = np.r_[np.arange(len(labelled)), np.flatnonzero(labelled)]
         values = {name: _both(own, labelled, name in classes) for name, own in labels.items()}
         return Table.of(frame[self.parsed.columns].iloc[rows].assign(**values), True)
@@ -172,7 +168,7 @@ class Formula:
         """The plan of the terms that hold a label, the outcome, and those terms."""
         memory = fixed.reader.memory
         reader = FactorReader(stacked, memory, learns=True)
-        for code in (code for code in self._codes if _holds(labels, code)):
+        for code in (code for code in self.parsed.codes if _holds(labels, code)):
             try:
                 reader.factor(code)
             except ValueError:  # a spline's knots must span the predictions too

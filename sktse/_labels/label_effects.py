@@ -13,6 +13,7 @@ from scipy import sparse
 
 from .._checks import listing
 from .._columns import Encoder, Roles, Table, read_weights, weight_column
+from .._formula import refuse_other_rows
 from .._inference import Estimates, StudentEstimates
 from .._numerics import Array
 from .._pipeline import Contrast, MarginalEffects, Predictor, variables, with_variables
@@ -160,6 +161,9 @@ def _regressors(predictor: LabelsPredictor, table: Table) -> pd.DataFrame:
     """X's columns that the regression reads, with NaN for a missing label."""
     formula = predictor.formula
     names = [predictor.index_levels[j] for j in predictor.roles.controls]
+    refuse_other_rows(formula.fixed_to_rows if formula else [])
+    if not names:
+        raise ValueError("The model has no regressor, and so no marginal effect.")
     own = table.with_names(list(formula.regressors) if formula else names)
     raw = own.raw()
     frame = pd.DataFrame(raw.toarray() if sparse.issparse(raw) else raw).set_axis(own.names, axis=1)

@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 
 from .._checks import describe
-from .._columns import Columns, Table, find_columns
+from .._columns import Columns, Table, find_columns, has_weight
 from .._first_stage import FirstStage
 from .._formula import Parsed, Reading, parse, read_formula
 from .._memory import COPIES
@@ -19,11 +19,18 @@ _OWN = {"generated": 0, "instruments": None, "controls": None}  # with their def
 
 
 def apply_formula(
-    text: Any, table: Table, requested: Mapping[str, Columns], first_stage: FirstStage
+    text: Any,
+    table: Table,
+    requested: Mapping[str, Columns],
+    first_stage: FirstStage,
+    *,
+    weights: Table | None,
+    drops_gaps: bool,
 ) -> tuple[Reading, dict[str, Columns]]:
     """Its columns, and every role by name.
 
-    `second_stage_only` picks from its controls, and `absorb` adds to its effects.
+    `second_stage_only` picks from its controls, and `absorb` adds to its effects. If the fit
+    `drops_gaps`, a row with any missing value leaves both stages.
     """
     _check_unset(requested)
     parsed = parse(text, [*table.names, *map(str, getattr(table.index, "names", ()))])
@@ -33,6 +40,11 @@ def apply_formula(
     named = [
         name for role in ("absorb", "clusters", "sample_weight") for name in _listed(given[role])
     ]
+    rows = has_weight(weights, table.n_rows)
+    if drops_gaps:
+        labels, found = find_columns(table, {role: given[role] for role in ("absorb", "clusters")})
+        gaps = [*labels.missing(found["absorb"] + found["clusters"]).values()]
+        rows = rows & ~np.any([~rows, *gaps, *([weights.gaps()] if weights else [])], axis=0)
     reading = read_formula(
         parsed,
         table,
@@ -41,6 +53,8 @@ def apply_formula(
         # A list of stages goes with the generated terms one by one.
         as_typed=isinstance(first_stage._stage_result(), list),
         copies=COPIES.learner if first_stage._is_flexible() else COPIES.plain,
+        rows=rows,
+        drops_gaps=drops_gaps,
     )
     absorb = list(dict.fromkeys([*parsed.absorb, *_listed(given["absorb"])]))
     roles = given | reading.roles | {"absorb": absorb or None}

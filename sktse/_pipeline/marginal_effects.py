@@ -155,6 +155,8 @@ class MarginalEffects:
                 self._discrete.append(label)
                 yield Contrast(label, high, low, self._weights)
             return
+        if table.has(name) and table.kind(column) == "date":
+            return
         values = table.values(column) if table.has(name) else np.full(table.n_rows, np.nan)
         seen = values[self._rows & ~np.isnan(values)]
         known = self._predictor.indicators  # older releases kept none

@@ -1,8 +1,8 @@
 """The second stage's terms, from a formula that is rebuilt at each draw."""
 
+import ast
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import cache, reduce
 from itertools import compress
 from typing import Any
@@ -16,7 +16,6 @@ from .._formula import (
     INTERCEPT,
     Evaluator,
     FactorReader,
-    Memory,
     Plan,
     Product,
     Term,
@@ -24,17 +23,17 @@ from .._formula import (
     build,
     check_size,
     column_code,
-    column_of,
     import_formulaic,
+    label,
     parse_side,
     reads,
     refuse_other_rows,
     scan,
     split_offsets,
+    substitute,
     tree,
     words,
 )
-from .._memory import COPIES
 from .._numerics import Array, Matrix
 from .._solvers import least_squares
 from .._warnings import SecondStageWarning, warn
@@ -180,52 +179,20 @@ class Terms(PlugIn):
         ]
         table, roles = resolve_roles(table, {**requested, "plug_in": keys})
         observed = set(self._generated) - set(self._estimates)
-        taken = {table.names[j] for j in roles.exogenous + roles.absorb}
-        plan = Plan(FactorReader(table, Memory(), learns=True))
-        others = [*terms, *((column_code(name),) for name in taken)]
-        sorting = TermsPlan(plan, own - observed, observed, others)
-
-        one_stage = {table.names[j] for j in roles.second_stage_only + found["instruments"]}
-        controls: set[str] = set()
-        second: set[str] = set()
-        first: set[str] = set()
-        for term in terms:
-            columns = set(reads(*term))
-            if sorting.is_moving(*term):
-                sorting.add_moving(term)
-                spare = (
-                    columns - own - taken - one_stage if requested["controls"] is None else set()
-                )
-                (first if parameters else controls).update(sorting.add_main_effects(term, spare))
-            elif len(term) == 1 and column_of(tree(term[0])) is not None:
-                controls |= columns - taken
-            else:
-                (second if columns & one_stage else controls).update(sorting.add_fixed(term))
+        sorting = TermsPlan.of(table, roles, terms, drawn=own - observed, observed=observed)
+        sorting.add_terms(terms, found["instruments"], adds_controls=requested["controls"] is None)
         self._moving = sorting.moving
-        self._offsets = list(map(sorting.elementwise, offsets))
+        known = {table.names[j] for j in roles.offset}  # as the formula has them already
+        self._offsets = [sorting.elementwise(code) for code in offsets if label(code) not in known]
         moved = [code for factors in self._moving.values() for code in factors]
         self.extra_columns = sorted(set(reads(*moved, *self._offsets)) - own)
-        self._keep(plan)
+        self._keep(sorting.plan)
         self._variables = dict.fromkeys(table.names[j] for j in roles.plug_in) | self._variables
-
-        in_use = {table.names[j] for role in vars(roles).values() for j in role}
-        n_drawn = sum(bool(set(reads(*own)) & sorting.drawn) for own in self._moving.values())
-        moving = COPIES.drawn_term * n_drawn + COPIES.plain * (len(self._moving) - n_drawn)
-        plan.check_room(COPIES.plain * plan.n_values + moving * table.n_rows)
-        table = plan.built(in_use)
-        place = table.names.index
-        both = {*roles.controls, *map(place, controls)}
-        return table, replace(
-            roles,
-            controls=sorted(both),
-            instruments=sorted({*roles.instruments, *map(place, first)} - both),
-            second_stage_only=sorted({*roles.second_stage_only, *map(place, second)}),
-            plug_in=list(map(place, self.extra_columns)),
-        )
+        return sorting.built(self.extra_columns, has_parameters=bool(parameters))
 
     def _parse(self, known: list[str]) -> list[Term]:
         import_formulaic("Terms")
-        if (terms := parse_side(self.formula, known)) is None:
+        if (terms := parse_side(self.formula, known, keeps_backticks=True)) is None:
             raise ValueError(
                 "Terms takes a formula's right side, such as 'd * w + d_residual'; got "
                 f"{self.formula!r}."
@@ -234,7 +201,14 @@ class Terms(PlugIn):
             raise ValueError(
                 "Terms cannot remove the intercept. Give second_stage fit_intercept=False."
             )
-        return [term for term in terms if term]
+
+        def as_generated(node: ast.expr) -> ast.expr | None:
+            """log(q) is the generated column, if a formula has made one of that name."""
+            name = label(ast.unparse(node))
+            is_made = name in self._generated and not isinstance(node, ast.Name | ast.Constant)
+            return tree(column_code(name)) if is_made else None
+
+        return [tuple(substitute(code, as_generated) for code in term) for term in terms if term]
 
     def _keep(self, plan: Plan) -> None:
         """What makes the table's columns in new rows."""
