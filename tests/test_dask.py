@@ -179,6 +179,57 @@ def test_columns_of_one_shuffled_frame_stay_together():
     assert_same_fit(fit.fit(frame.drop(columns="y"), frame["y"], frame["weight"]), expected)
 
 
+GROUPS = pd.DataFrame({"g": range(41), "size": np.cos(np.arange(41))})
+SHUFFLES = {
+    "merge": lambda frame: frame.merge(dd.from_pandas(GROUPS, 3), on="g", broadcast=False),
+    "broadcast": lambda frame: frame.merge(dd.from_pandas(GROUPS, 2), on="g", broadcast=True),
+    "set_index": lambda frame: frame.set_index("g"),
+    "sort": lambda frame: frame.sort_values("g", ignore_index=True),
+    "shuffle": lambda frame: frame.shuffle("g", ignore_index=True),
+}
+
+
+@pytest.mark.parametrize("method", ["disk", "tasks", "p2p"])
+@pytest.mark.parametrize("shuffle", SHUFFLES)
+def test_a_shuffle_that_one_side_would_do_again_is_refused(shuffle, method):
+    fit = model(**ROLES)
+    with dask.config.set({"dataframe.shuffle.method": "tasks"}):
+        held = SHUFFLES[shuffle](dd.from_pandas(X, 4)).persist()
+    with dask.config.set({"dataframe.shuffle.method": method}):
+        lazy = SHUFFLES[shuffle](dd.from_pandas(X, 4))
+        for frame, other in [(held, lazy), (lazy, held)]:
+            with pytest.raises(ValueError, match="X and y do not come from the same shuffle"):
+                fit.fit(frame, other["y"])
+            with pytest.raises(ValueError, match="X and sample_weight do not come from the same"):
+                fit.fit(frame, frame["y"], other["weight"])
+
+
+@pytest.mark.parametrize("shuffle", SHUFFLES)
+def test_a_shuffled_frame_is_paired_lazy_or_persisted_at_once(shuffle):
+    frame = SHUFFLES[shuffle](dd.from_pandas(X, 4))
+    whole = frame.persist()
+    expected = model(**ROLES).fit(X, X["y"], "weight")
+    for given in [
+        (frame, frame["y"], frame["weight"]),
+        (whole, whole["y"], whole["weight"]),
+        dask.persist(frame.drop(columns=["y", "weight"]), frame["y"], frame["weight"]),
+    ]:
+        assert_same_fit(model(**ROLES).fit(*given), expected)
+
+
+@pytest.mark.parametrize("prepare", [lambda *given: given, dask.persist], ids=["lazy", "persisted"])
+def test_the_advice_for_weights_by_group_works(prepare):
+    frame = dd.from_pandas(X, 4)
+    by_group = frame.groupby("g")["weight"].transform("mean", meta=("weight", float))
+    frame, y, weight = prepare(frame.drop(columns="y"), frame["y"], by_group)
+    with pytest.raises(ValueError, match=r"X.assign\(y=y, sample_weight=sample_weight\), and take"):
+        model(**ROLES).fit(frame, y, weight)
+    frame = frame.assign(y=y, sample_weight=weight)
+    fit = model(**ROLES).fit(frame, frame["y"], frame["sample_weight"])
+    expected = model(**ROLES).fit(X, X["y"], X.groupby("g")["weight"].transform("mean"))
+    assert_same_fit(fit, expected)
+
+
 @pytest.mark.parametrize("name", ["y", "sample_weight"])
 @pytest.mark.parametrize(
     ("beside", "message"),

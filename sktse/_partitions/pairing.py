@@ -1,5 +1,6 @@
 """y and the weights, set beside a Dask data frame's rows by position, as they are in memory."""
 
+import re
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
@@ -11,6 +12,8 @@ from .._columns import is_partitioned
 
 # The paired columns, by the name of `fit`'s argument.
 PAIRED = {"y": "y of the fit", "sample_weight": "weight of the fit"}
+# Dask's names for the tasks that gather a shuffle's rows, under each of its methods.
+_GATHERING = re.compile("diskshuffle|taskshuffle|shuffle-barrier|broadcastjoin")
 
 
 def paired(frame: Any, y: Any, weight: Any) -> Any:
@@ -21,6 +24,8 @@ def paired(frame: Any, y: Any, weight: Any) -> Any:
     given = {"y": _as_series(y, "y")}
     if weight is not None:
         given["sample_weight"] = _as_series(weight, "sample_weight")
+    for name, values in given.items():
+        _refuse_unshared_shuffles(frame, values, name)
     apart = [name for name, values in given.items() if _tasks(frame).isdisjoint(_tasks(values))]
     together = {n: _partitioned_as(frame, given[n], n) for n in given if n not in apart}
     frame = frame.clear_divisions().assign(**{PAIRED["sample_weight"]: 1.0})
@@ -48,8 +53,8 @@ def refuse_reordered(totals: Mapping[Any, Any]) -> None:
         if totals["differing", name] and totals["checksum", name] % 2**64 == 0:
             raise ValueError(
                 f"{name} has the same index as X, in another order, so its rows may not line up. "
-                f"To match by index, make it a column of X with X.assign({name}={name}). To pair "
-                "by position, call reset_index(drop=True) on both."
+                f"{_advice_to_assign(name)} To pair by position, call reset_index(drop=True) on "
+                "both."
             )
 
 
@@ -66,6 +71,31 @@ def _as_series(values: Any, name: str) -> Any:
 def _tasks(collection: Any) -> set[tuple[Any, type]]:
     """A persisted partition has the key of the task that made it, so the type tells them apart."""
     return {(key, type(task)) for key, task in collection.__dask_graph__().items()}
+
+
+def _refuse_unshared_shuffles(frame: Any, values: Any, name: str) -> None:
+    """A shuffle's rows come in another order each time, which their labels need not show."""
+    if _shuffles(frame) != _shuffles(values):
+        raise ValueError(
+            f"X and {name} do not come from the same shuffle (such as a merge, set_index, "
+            "sort_values or groupby), whose rows may come in another order each time, so they "
+            "cannot be paired by position. If they are columns of one frame, call "
+            "frame = frame.persist() on the whole of it, or on none, and take both from that. "
+            f"{_advice_to_assign(name)}"
+        )
+
+
+def _shuffles(collection: Any) -> set[str]:
+    """Those still to be run. A persisted partition keeps its task's name, but gathers nothing."""
+    from dask.core import get_dependencies
+
+    graph = dict(collection.__dask_graph__())
+    found = set()
+    for key in graph:
+        step = str(key[0] if isinstance(key, tuple) else key)
+        if step not in found and _GATHERING.search(step) and len(get_dependencies(graph, key)) > 1:
+            found.add(step)
+    return found
 
 
 def _partitioned_as(frame: Any, values: Any, name: str) -> Any:
@@ -135,6 +165,14 @@ def _hashes(index: pd.Index) -> Any:
 def _unpaired(name: str, counts: str) -> ValueError:
     return ValueError(
         f"X and {name} have {counts}, so their rows cannot be paired by position. Take both from "
-        f"one frame, as in frame[{name!r}]. X.assign({name}={name}) makes that frame by matching "
-        "the index, which must then be unique."
+        f"one frame, as in frame[{name!r}]. {_advice_to_assign(name)}"
+    )
+
+
+def _advice_to_assign(name: str) -> str:
+    """Assigning may shuffle X, so what was paired with X must be taken from the result too."""
+    columns = "y=y" if name == "y" else f"y=y, {name}={name}"
+    return (
+        "To match by an index that is unique over all partitions and was set before any shuffle, "
+        f"make frame = X.assign({columns}), and take X, y and any weights from that frame."
     )
