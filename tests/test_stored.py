@@ -15,6 +15,7 @@ import pytest
 import sklearn
 import stored_cases
 import stored_release
+import stored_wrappers
 from helpers import count_data
 from numpy.testing import assert_allclose
 
@@ -180,6 +181,17 @@ def test_a_refit_gives_the_names_and_results_of_release_0_2(name):
     recorded = dict(RELEASE_0_2[name]["results"])
     del recorded["summary"]
     assert_reports(found, recorded, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["pipeline", "frozen", "search"])
+def test_a_wrapped_logit_of_release_0_2_opens(name):
+    sample = pickle.loads(gzip.decompress((STORED / "wrappers-0.2.gz").read_bytes()))
+    stored, interval, predictions = sample[name]
+    model = pickle.loads(stored)
+    for own in (model, pickle.loads(pickle.dumps(model))):
+        assert "LogisticRegression(" in repr(own)
+        assert_allclose(own.conf_int_, interval)
+        assert_allclose(own.predict(stored_wrappers.make_data()[0]), predictions)
 
 
 def test_an_older_model_has_what_needs_no_refit():

@@ -16,6 +16,8 @@ from helpers import HAS_ALPHA, LOGIT, POISSON, assert_same_fit, count_data, logi
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, special
 from sklearn.base import clone
+from sklearn.ensemble import BaggingClassifier
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import (
     GammaRegressor,
     LogisticRegression,
@@ -23,6 +25,7 @@ from sklearn.linear_model import (
     Ridge,
     TweedieRegressor,
 )
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -114,6 +117,25 @@ def test_a_fitted_pipeline_keeps_its_other_steps():
     stored = pickle.dumps(holding(pipeline))
     assert modules_named(stored) == {"sklearn.preprocessing._data"}
     assert_array_equal(pickle.loads(stored).held_.predict(X), pipeline.predict(X))
+
+
+@pytest.mark.parametrize("reopen", [through_pickle, through_skops, copy.deepcopy])
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        FrozenEstimator,
+        lambda own: FrozenEstimator(make_pipeline(FrozenEstimator(own))),
+        lambda own: GridSearchCV(own, {"fit_intercept": [True, False]}, scoring="accuracy", cv=2),
+        lambda own: BaggingClassifier(own, n_estimators=2, random_state=0),
+    ],
+    ids=["frozen", "nested", "search", "bagging"],
+)
+def test_a_logit_inside_a_wrapper_is_stored_as_plain_settings(wrap, reopen):
+    wrapper = wrap(logit(3).fit(X, COUNTS > 0)).fit(X, COUNTS > 0)
+    assert "sklearn.linear_model._logistic" not in modules_named(pickle.dumps(holding(wrapper)))
+    found = reopen(holding(wrapper)).held_
+    assert repr(found) == repr(wrapper)
+    assert_array_equal(found.predict_proba(X), wrapper.predict_proba(X))
 
 
 def opened(name, settings, penalty=None):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import sklearn
 from sklearn import linear_model as lm
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from .._numerics import without_openmp
@@ -116,8 +117,13 @@ def _changed(estimator: Any, settings: dict[str, Any]) -> dict[str, Any]:
     return {
         name: value
         for name, value in settings.items()
-        if not any(name in own and repr(own[name]) == repr(value) for own in defaults)
+        if not any(name in own and _is_same(own[name], value) for own in defaults)
     }
+
+
+def _is_same(default: Any, value: Any) -> bool:
+    """The type comes first, for an estimator that another version stored may have no `repr`."""
+    return type(default) is type(value) and repr(default) == repr(value)
 
 
 def _pipeline(settings: dict[str, Any]) -> Pipeline:
@@ -130,3 +136,31 @@ def _pipeline_fields(pipeline: Pipeline) -> Fields:
     if type(pipeline) is not Pipeline or vars(pipeline).keys() - _defaults(Pipeline).keys():
         return None
     return [_changed(pipeline, vars(pipeline))]
+
+
+def _wrapper(kind: type[BaseEstimator], state: dict[str, Any]) -> BaseEstimator:
+    estimator = object.__new__(kind)
+    estimator.__setstate__(dict(state))
+    return estimator
+
+
+@stand_in("scikit-learn wrapper", BaseEstimator, _wrapper)
+def _wrapper_fields(estimator: BaseEstimator) -> Fields:
+    """The class and state that its own pickle would hold, so that a linear model in it is found."""
+    if not (_is_of_scikit_learn(estimator) and _holds_linear_model(vars(estimator))):
+        return None
+    return [type(estimator), estimator.__getstate__()]
+
+
+def _is_of_scikit_learn(value: Any) -> bool:
+    return isinstance(value, BaseEstimator) and type(value).__module__.startswith("sklearn.")
+
+
+def _holds_linear_model(value: Any) -> bool:
+    if type(value) in _STORED:
+        return True
+    if _is_of_scikit_learn(value):
+        value = vars(value)
+    if type(value) is dict:
+        value = list(value.values())
+    return type(value) in (list, tuple) and any(map(_holds_linear_model, value))

@@ -44,7 +44,7 @@ def stand_in(
     def register(writer: _Writer) -> _Writer:
         _READERS[tag] = reader
         for cls in classes if isinstance(classes, tuple) else [classes]:
-            _as_record.register(cls, lambda value: (tag, writer(value)))
+            _as_stand_in.register(cls, lambda value: (tag, writer(value)))
         return writer
 
     return register
@@ -81,12 +81,16 @@ class Stored:
             vars(self)[name] = _unpack(_pack(value)) if version < 3 else value
 
 
-@singledispatch
 def _as_record(value: Any) -> tuple[str, Fields]:
     """Its tag and fields. It has no fields if it is stored as it is."""
     if type(value) not in _TAGS:
-        return "", None
+        return _as_stand_in(value)
     return _TAGS[type(value)], [getattr(value, n) for n in getattr(value, "__match_args__", ())]
+
+
+@singledispatch
+def _as_stand_in(value: Any) -> tuple[str, Fields]:
+    return "", None
 
 
 def _mapping(keys: list[Any], values: list[Any]) -> dict[Any, Any]:
