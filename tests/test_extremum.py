@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import POISSON, assert_same_fit, assert_same_interval, count_data, iv_data, model
@@ -255,3 +256,42 @@ def test_a_stages_own_conditional_moments_are_the_papers_setting():
     assert own.debiased_coef_[1] == pytest.approx(papers.debiased_coef_[0], rel=1e-4)
     assert own.stderr_[1] == pytest.approx(papers.stderr_[0], rel=0.02)
     assert own.stderr_[1] < 0.95 * plain.stderr_[1]  # y is overdispersed, which it does not know
+
+
+def named_gaps(theta, X, y):
+    return pd.DataFrame({"a": y - theta[0], "b": X[:, 0] - theta[0], "c": X[:, 1] - theta[0]})
+
+
+@pytest.mark.parametrize("kind", [GMM, MinimumDistance])
+def test_a_weight_matrix_is_matched_to_the_functions_columns_by_name(kind):
+    rows = np.random.default_rng(0).normal([1, 2, 3], size=(50, 3))
+    matrix = np.array([[9, 1, 0], [1, 2, 0.5], [0, 0.5, 1]])
+    weight = pd.DataFrame(matrix, list("abc"), list("abc"))
+    turned = weight.iloc[[2, 0, 1], [2, 0, 1]]
+
+    def estimate(given):
+        return kind(named_gaps, [0], weight=given).fit(rows[:, 1:], rows[:, 0]).coef_
+
+    for given in [
+        turned,
+        weight.iloc[::-1],
+        turned.reset_index(drop=True),
+        turned.reset_index(drop=True).T,
+        pd.DataFrame(matrix),
+    ]:
+        assert_allclose(estimate(given), (matrix @ rows.mean(axis=0)).sum() / matrix.sum())
+    with pytest.raises(ValueError, match="weight is read by name, and must have 'c' once"):
+        estimate(weight.rename(index={"c": "e"}, columns={"c": "e"}))
+
+
+def test_a_gradients_columns_are_matched_to_the_parameters_by_name():
+    def objective(theta, X, y):
+        return -0.5 * (y - theta["level"] - theta["slope"] * X[:, 0]) ** 2
+
+    def gradient(theta, X, y):
+        residuals = y - theta["level"] - theta["slope"] * X[:, 0]
+        return pd.DataFrame({"slope": residuals * X[:, 0], "level": residuals})
+
+    x, y = np.random.default_rng(0).normal([1, 2], size=(50, 2)).T
+    fit = MEstimator(objective, {"level": 0, "slope": 0}, gradient=gradient).fit(x[:, None], y)
+    assert_allclose(fit.coef_, np.polyfit(x, y, 1)[::-1], rtol=1e-6)

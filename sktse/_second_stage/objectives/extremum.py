@@ -4,10 +4,12 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.utils import check_array
 
 from ..._checks import check_integer, check_width
 from ..._columns import Named, Table, all_weights, as_floats, fit_method
+from ..._first_stage import columns_by_name, parameter_names, shared_order
 from ..._numerics import Array, check_covariance, jacobian, natural_scales, whitener
 from ..second_stage import SecondStage
 from .optimise import INNER_STEP, Objective
@@ -118,7 +120,13 @@ class Extremum(SecondStage):
         self, name: str, params: Array, X: Array, y: Array, *, tail: tuple[int, ...] = ()
     ) -> Array:
         """Call the user's function `name`, which must return one entry a row, of shape `tail`."""
-        out = np.asarray(getattr(self, name)(Named.of(params, self._names), X, y), dtype=float)
+        returned = self._returned(name, params, X, y)
+        out = np.asarray(returned, dtype=float)
+        is_by_parameter = tail[-1:] == (len(params),) and isinstance(returned, pd.DataFrame)
+        if is_by_parameter and (
+            order := shared_order(name, parameter_names(returned), self._names)
+        ):
+            out = out[:, order]
         if out.ndim == 0 or len(out) != len(X) or (-1 not in tail and out[0].size != np.prod(tail)):
             wanted = ", ".join(["n_rows", *("k" if size < 0 else str(size) for size in tail)])
             raise ValueError(
@@ -126,6 +134,9 @@ class Extremum(SecondStage):
                 "Give each row's value, not their sum or mean."
             )
         return out.reshape(len(X), *tail)
+
+    def _returned(self, name: str, params: Array, X: Array, y: Array) -> Any:
+        return getattr(self, name)(Named.of(params, self._names), X, y)
 
     def _numerical_slopes(self, params: Array, X: Array, y: Array) -> Array:
         steps = INNER_STEP * self._scales
@@ -143,14 +154,29 @@ class VectorExtremum(Extremum):
             return self._numerical_slopes(params, X, y)
         return self._call("jacobian", params, X, y, tail=(-1, len(params)))
 
-    def _weight_root(self, size: int) -> Array:
-        """R with R'R the weight matrix."""
+    def _weight_root(self, name: str, params: Array, X: Array, y: Array) -> Array:
+        """R with R'R the weight matrix, in the order of the columns of the function `name`."""
+        size = self._evaluate(params, X, y).shape[1]
         if self.weight is None or isinstance(self.weight, str):
             return np.eye(size)
         weight = np.asarray(self.weight, dtype=float)
         if weight.shape != (size, size):
             raise ValueError(f"weight must have shape {(size, size)}; got {weight.shape}.")
+        if isinstance(self.weight, pd.DataFrame):
+            weight = _weight_by_name(self.weight, self._returned(name, params, X, y))
         return whitener(check_covariance("weight", weight))[0] @ weight
+
+
+def _weight_by_name(weight: pd.DataFrame, returned: Any) -> Array:
+    """An axis that has no names is in the order of the other."""
+    labels = parameter_names(weight, weight.T)
+    if labels is not None:
+        names = parameter_names(returned) if isinstance(returned, pd.DataFrame) else None
+        rows = parameter_names(weight.T, weight)
+        weight = weight.set_axis(rows).set_axis(labels, axis=1)
+        weight = columns_by_name("weight", weight, names or labels)
+        weight = columns_by_name("weight", weight.T, names or labels).T
+    return np.asarray(weight, dtype=float)
 
 
 def _as_named(X: Any) -> Array:

@@ -26,7 +26,8 @@ class GMM(VectorExtremum):
         Starting values. A dict names the parameters.
     weight : {"two_step", "identity"} or array, default="two_step"
         W. "two_step" inverts the moments' covariance at a first estimate. That ignores the
-        first stage's noise, which can cost precision but not coverage.
+        first stage's noise, which can cost precision but not coverage. A data frame is matched
+        by name, if `moments` returns one.
     jacobian : callable, default=None
         The moments' derivatives, shape (n_rows, n_moments, n_params). Numerical by default.
     mean : callable, default=None
@@ -81,7 +82,8 @@ class GMM(VectorExtremum):
         if isinstance(self.weight, str):
             check_choice("weight", self.weight, ("two_step", "identity"))
         if not (isinstance(self.weight, str) and self.weight == "two_step"):
-            return self._minimise(self._weight_root(size), start, X, y, share=share)
+            root = self._weight_root("moments", start, X, y)
+            return self._minimise(root, start, X, y, share=share)
         # The first step is weighted too, at the start, so that the moments' units do not matter.
         for _ in range(2):
             rows = self._evaluate(start, X, y) * share[:, None]

@@ -23,7 +23,7 @@ class MinimumDistance(VectorExtremum):
     start : dict or sequence of float
         Starting values. A dict names the parameters.
     weight : array of shape (n_distances, n_distances), default=None
-        W. The identity by default.
+        W. The identity by default. A data frame is matched by name, if `distance` returns one.
     jacobian : callable, default=None
         The distance's derivatives, shape (n_rows, n_distances, n_params). Numerical by default.
     mean : callable, default=None
@@ -69,7 +69,7 @@ class MinimumDistance(VectorExtremum):
     def _solve(self, start: Array, X: Array, y: Array, weights: Array) -> Array:
         if isinstance(self.weight, str):
             raise ValueError(f"weight must be None or a matrix; got {self.weight!r}.")
-        self._root = self._weight_root(self._evaluate(start, X, y).shape[1])
+        self._root = self._weight_root("distance", start, X, y)
         return super()._solve(start, X, y, weights)
 
     def _row_objective(self, params: Array, X: Array, y: Array) -> Array:
