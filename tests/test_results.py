@@ -4,6 +4,7 @@ import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import POISSON, count_data, model
 from numpy.testing import assert_allclose
@@ -77,6 +78,35 @@ def test_functions_and_restrictions(fit):
         fit.wald_test(["w0", "w0"])
     with pytest.raises(ValueError, match="'educ'"):
         fit.wald_test("educ")
+
+
+def test_wald_test_matches_pandas_objects_by_name(fit):
+    matrix = [[1, -1, 0], [0, 0, 1]]
+    expected = fit.wald_test(matrix, [0.1, 0])
+    frame = pd.DataFrame(matrix, ["gap", "last"], ["d0", "w0", "w1"]).iloc[:, ::-1]
+    assert fit.wald_test(frame, [0.1, 0]) == expected
+    assert fit.wald_test(frame, pd.Series({"last": 0, "gap": 0.1})) == expected
+    assert fit.wald_test([frame.loc["gap"], "w1"], [0.1, 0]) == expected
+    assert fit.wald_test(pd.DataFrame(matrix), pd.Series([0.1, 0])) == expected
+    assert fit.wald_test(frame.loc["last"]) == fit.wald_test("w1")
+    values = pd.Series({"w1": 0, "d0": 0.1})
+    for given in (values, values.to_frame(), values.to_dict()):
+        assert fit.wald_test(["d0", "w1"], given) == fit.wald_test(["d0", "w1"], [0.1, 0])
+
+
+@pytest.mark.parametrize(
+    ("restrictions", "values", "message"),
+    [
+        (pd.DataFrame([[1, 0, 0]], columns=["d0", "w0", "educ"]), 0, "names 'educ'"),
+        (pd.DataFrame([[1, 0, 0]], columns=["d0", "w0", "w0"]), 0, "must have 'w0' once"),
+        (pd.DataFrame([{"d0": 1}, {"w0": 1}]), 0, "must be finite"),
+        (["d0", "w1"], pd.Series({"d0": 1}), "values is read by name, and must have 'w1'"),
+        ([{"d0": 1}, {"w1": 1}], pd.Series({"w1": 0, "d0": 1}), "the restrictions have none"),
+    ],
+)
+def test_wald_test_refuses_names_that_it_cannot_match(fit, restrictions, values, message):
+    with pytest.raises(ValueError, match=message):
+        fit.wald_test(restrictions, values)
 
 
 def test_summary_holds_the_attributes(fit):

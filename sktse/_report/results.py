@@ -1,6 +1,6 @@
 """The result attributes and methods that every estimator shares."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 
-from .._checks import check_choice, check_level, listing
+from .._checks import check_choice, check_level
 from .._columns import Named
 from .._dependence import Dependence
 from .._inference import Diagnostics, Estimates, Intervals, SimulatedCDF, Solution, check_solution
@@ -16,6 +16,7 @@ from .._numerics import Array
 from .._storage import Stored
 from .._warnings import SimulationWarning, WeakIdentificationWarning, warn
 from .particulars import Particulars
+from .restrictions import restricted_values, restriction_matrix
 from .summary import Summary
 from .tabled import Column, Tabled
 from .tables import Report
@@ -178,9 +179,11 @@ class Results(Tabled, Stored):
         ----------
         restrictions : array-like or list
             A matrix with a column for each coefficient; or a list in which each entry is a
-            coefficient's name, or a dict of weights by name such as `{"a": 1, "b": -1}`.
+            coefficient's name, or a dict of weights by name such as `{"a": 1, "b": -1}`. A data
+            frame's columns are matched to the coefficients by name.
         values : float or array-like, default=0.0
-            One for all restrictions, or one for each.
+            One for all restrictions, or one for each. A series or a dict is matched by name, to
+            a list of names or to a data frame's index.
 
         Returns
         -------
@@ -188,11 +191,10 @@ class Results(Tabled, Stored):
             The statistic, the number of restrictions and the p-value.
         """
         estimates, _ = self._fitted(None)
-        matrix = _restriction_matrix(restrictions, list(self.coef_names_))
-        if np.size(values) not in (1, len(matrix)):
-            raise ValueError(f"values must be one number, or {len(matrix)}; got {values!r}.")
+        matrix = restriction_matrix(restrictions, list(self.coef_names_))
+        targets = restricted_values(values, restrictions, len(matrix))
         padded = np.hstack([matrix, np.zeros((len(matrix), int(estimates.has_intercept)))])
-        statistic, pvalue = estimates.wald(padded, np.ravel(values) + np.zeros(len(matrix)))
+        statistic, pvalue = estimates.wald(padded, targets)
         return WaldTest(statistic, len(matrix), pvalue)
 
     def summary(self, conventional: bool | str = False) -> Summary:
@@ -245,21 +247,3 @@ def final_model(estimator: Any) -> Any:
                 f"{type(estimator).__name__}."
             )
     return estimator
-
-
-def _restriction_matrix(restrictions: Any, names: list[str]) -> Array:
-    entries = [restrictions] if isinstance(restrictions, str | Mapping) else restrictions
-    if isinstance(entries, Sequence) and all(isinstance(e, str | Mapping) for e in entries):
-        rows = [{entry: 1} if isinstance(entry, str) else entry for entry in entries]
-        if unknown := [name for row in rows for name in row if name not in names]:
-            raise ValueError(
-                f"restrictions names {listing(unknown)}, not among coef_names_: {listing(names)}."
-            )
-        entries = [[row.get(name, 0) for name in names] for row in rows]
-    matrix = np.atleast_2d(np.asarray(entries, dtype=float))
-    if matrix.ndim != 2 or matrix.shape[1] != len(names):
-        raise ValueError(
-            f"restrictions must have one column for each of the {len(names)} coefficients; got "
-            f"shape {matrix.shape}."
-        )
-    return matrix
