@@ -2,12 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import two_step_designs as designs
-from helpers import NO_PENALTY
+from helpers import LOGIT, NO_PENALTY
 from numpy.testing import assert_allclose
 from scipy import special
 from sklearn.base import clone
 from sklearn.ensemble import RandomForestClassifier
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from sktse import (
     Bootstrap,
@@ -178,6 +178,21 @@ def test_coverage_beside_a_level_with_no_treated_row(count):
             weighted("att", "y ~ 1 | d ~ x + I(team < 5)"),
             sites().eval("d = d | (team < 5)"),
             r"'I\(team < 5\)' is 1 are treated",
+        ),
+        (weighted("ate", first_stage=Bootstrap(LOGIT)), sites(a=0), "'site' is 'a' are untreated"),
+        (weighted("att", first_stage=Bootstrap(LOGIT)), sites(c=1), "'site' is 'c' are treated"),
+        (
+            weighted("ate", "y ~ 1 | d ~ site", first_stage=Bootstrap(LinearRegression())),
+            sites(b=0),
+            "'site' is 'b' are untreated",
+        ),
+        *(
+            (
+                weighted("ate", f"y ~ 1 | d ~ x + {cells}"),
+                sites().eval("late = team % 2").eval("d = d * (site != 'a' or late > 0)"),
+                "where 'site' is 'a' and 'late' is 0 are untreated",
+            )
+            for cells in ("site * late", "site:C(late)")
         ),
         (weighted("overlap"), sites().eval("d = x > 0.5"), r"completely.*'x' is 0.5\d* or more"),
         (

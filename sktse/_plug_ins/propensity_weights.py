@@ -174,7 +174,7 @@ class PropensityWeights(PlugIn):
         treated = sample.generated[:, 0]
         along = listing([table.names[j] for j in columns])
         certain = np.zeros(len(treated), dtype=bool)
-        if first.projection is not None:
+        if first.projection is not None or first.sampler.resamples_rows:  # it may be least squares
             certain = np.abs(first.prediction[:, 0] - treated) < _ROUNDING
         for separation in first.separations:
             certain = separation.rows

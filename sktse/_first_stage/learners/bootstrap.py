@@ -18,6 +18,7 @@ from ..._numerics import Array, Stream, stream
 from ..draws.sampler import Draws, Sampler
 from ..draws.tiles import TILE_VALUES
 from ..first_stage import RegressorStage
+from ..regression.glm import find_separations
 from ..regression.ols import OLSSandwich
 from ..stage_input import StageFit, StageInput
 from .learner import Learners, Trainer, check_learner, check_uncalibrated
@@ -80,7 +81,10 @@ class Bootstrap(RegressorStage):
         sampler = _BootstrapSampler(
             resampler, take_rows(raw, np.flatnonzero(inputs.second)), refits
         )
-        return model, StageFit(prediction, sampler)
+        index = read_index_model(estimator)
+        can_separate = index and index.family.is_binary and not index.is_penalised
+        separations = find_separations(index, inputs) if index and can_separate else []
+        return model, StageFit(prediction, sampler, separations=separations)
 
     def _checked_estimator(self, inputs: StageInput) -> Any:
         estimator = self.estimator

@@ -23,8 +23,8 @@ from ..._glm import (
     read_index_model,
     separation_error,
 )
-from ..._numerics import Array, sandwich, solve, whitener
-from ..._solvers import least_squares
+from ..._numerics import Array, Matrix, sandwich, solve, whitener
+from ..._solvers import Solver, least_squares
 from ..draws.own_pull import least_squares_pull
 from ..draws.parametric import IndexPredictor, InfluenceSampler
 from ..equations import Equation
@@ -113,11 +113,7 @@ class GLMSandwich(RegressorStage):
             except Escaped as escape:
                 step = solver.to_design(escape.step)
                 raise separation_error("first stage", matrix, names, step) from None
-            separated = labelled.copy()
-            separated[labelled] = limit.likelihood.weights == 0
-            if separated.any():
-                along = culprits(matrix, names, solver.to_design(limit.beyond))
-                separations.append(Separation(name, separated, along))
+            separations += _separations(name, limit, labelled, matrix, names=names, solver=solver)
             fits.append(_ColumnFit(limit, dependence))
         n_controls = int(solver.kept[: len(design.controls.names)].sum())
 
@@ -172,6 +168,35 @@ class GLMSandwich(RegressorStage):
 
     def _takes_nan(self) -> bool:
         return removes_nan(self.transformer)
+
+
+def find_separations(model: IndexModel, inputs: StageInput) -> list[Separation]:
+    """Those of a binary GLM that is fitted by other means, which would stop short of its limit."""
+    design = Design.of(inputs, model.fit_intercept).expanded(inputs, None)
+    labelled = inputs.first
+    matrix = design.transform(inputs.table)
+    solver = least_squares(matrix.take(labelled), inputs.weights[labelled])
+    found = []
+    for name, target in zip(inputs.generated_names, inputs.generated[labelled].T, strict=True):
+        if np.isin(target, (0, 1)).all():
+            likelihood = Likelihood(model.family, solver.matrix, target, solver.weights)
+            with suppress(Escaped):
+                limit = fit_to_limit(likelihood)
+                found += _separations(
+                    name, limit, labelled, matrix, names=design.names, solver=solver
+                )
+    return found
+
+
+def _separations(
+    name: str, limit: LimitFit, labelled: Array, matrix: Matrix, *, names: list[str], solver: Solver
+) -> list[Separation]:
+    """One, or none."""
+    separated = labelled.copy()
+    separated[labelled] = limit.likelihood.weights == 0
+    if not separated.any():
+        return []
+    return [Separation(name, separated, culprits(matrix, names, solver.to_design(limit.beyond)))]
 
 
 class _ColumnFit:
