@@ -218,8 +218,8 @@ TOWNS = DATA[["x", "w"]].assign(town=[f"Little Town {g % 70}" for g in DATA["g"]
 READER = make_pipeline(TfidfVectorizer(), LogisticRegression())
 
 
-def learned(learner, frame, **settings):
-    return PredictionPowered(predictions={"x": learner}, random_state=0, **settings).fit(frame, Y)
+def learned(learner, frame, y=Y, **settings):
+    return PredictionPowered(predictions={"x": learner}, random_state=0, **settings).fit(frame, y)
 
 
 @pytest.mark.filterwarnings("ignore::sktse.LabelWarning")
@@ -233,9 +233,24 @@ def test_a_category_of_many_names_stays_a_regressor():
 def test_a_vectorisers_column_is_a_feature_however_few_its_values():
     frame = DATA[["x", "w"]].assign(text=WORDS, side=np.where(DATA["g"] % 2, "far end", "near"))
     picker = make_column_transformer((TfidfVectorizer(), "text"))
-    found = learned(make_pipeline(picker, LogisticRegression()), frame)
+    with pytest.warns(DataWarning, match="'text' is taken as text.*features"):
+        found = learned(make_pipeline(picker, LogisticRegression()), frame)
     assert list(found.coef_names_) == ["x", "w", "side_near"]
-    assert list(learned(READER, frame.drop(columns="side")).coef_names_) == ["x", "w"]
+    with pytest.warns(DataWarning, match="'text' is taken as text.*features"):
+        assert list(learned(READER, frame.drop(columns="side")).coef_names_) == ["x", "w"]
+    learned(READER, frame.assign(y=Y), None, formula="y ~ x + w + side")
+    learned(READER, frame[["x", "w"]].assign(text=[f"{t} no{i}" for i, t in enumerate(WORDS)]))
+
+
+@pytest.mark.parametrize("formula", [None, "y ~ x + w"])
+def test_repeated_texts_that_mostly_have_no_label(formula):
+    frame = DATA[["x", "w"]].assign(text=[f"{t} no{i % 200}" for i, t in enumerate(WORDS)])
+    frame, y = (frame.assign(y=Y), None) if formula else (frame, Y)
+    embedding = FunctionTransformer(lambda X: X[["text"]].map(lambda text: float("you" in text)))
+    learner = make_pipeline(embedding, LogisticRegression())
+    expected = learned(learner, frame, y, formula=formula, features="text")
+    with pytest.warns(DataWarning, match="'text' is taken as text.*features"):
+        assert_allclose(learned(learner, frame, y, formula=formula).conf_int_, expected.conf_int_)
 
 
 def test_a_choice_of_text_column_is_said_aloud():
@@ -265,12 +280,44 @@ def test_a_code_for_unlabelled_rows(container, code):
         PredictionPowered(**GUESS).fit(frame[["x", "guess", "w"]], frame["y"])
 
 
+@pytest.mark.parametrize("codes", [(98, 99), (-9, -8), (-2, -1), (-1, 99), (97, 98, 99), (99, 999)])
+def test_several_codes_for_unlabelled_rows(codes):
+    spelt = " or ".join(map(str, codes))
+    marks = pd.Series(np.resize(codes, len(X)))
+    with pytest.raises(ValueError, match=f"'x' is {spelt} in most rows"):
+        PredictionPowered(**GUESS).fit(X.assign(x=X["x"].fillna(marks)), Y)
+
+
+def test_a_rare_code_does_not_hide_another():
+    x = X["x"].copy()
+    x[x.dropna().index[:23]] = [98] * 20 + [99] * 3
+    with pytest.warns(LabelWarning, match="'x' is 98 or 99 in 23 rows"):
+        PredictionPowered(**GUESS).fit(X.assign(x=x), Y)
+
+
+@pytest.mark.parametrize("source", [0, LinearRegression()])
+@pytest.mark.parametrize(
+    ("kind", "codes"), [("score", [99]), ("score", [50]), ("score", [98, 99]), ("income", [99999])]
+)
+def test_a_code_within_the_labels_range(kind, codes, source):
+    rng = np.random.default_rng(0)
+    true = rng.integers(101, size=1500) if kind == "score" else rng.lognormal(10, 0.7, 1500)
+    guess = true * rng.lognormal(0, 0.2, 1500)
+    y = np.where(rng.random(1500) < 0.2, true, rng.choice(codes, 1500))
+    model = PredictionPowered(y_prediction=source, features=0 if source else None, random_state=0)
+    with pytest.raises(ValueError, match=f"{codes[-1]} in most rows"):
+        model.fit(guess[:, None], y)
+
+
 def test_a_code_before_a_learner_or_among_classes():
     with pytest.raises(ValueError, match="'x' is 99 in most rows"):
         learned(LinearRegression(), X.fillna(99), features="guess")
     words = X.assign(**{name: X[name].map({0: "no", 1: "yes"}) for name in ("x", "guess")})
     with pytest.raises(ValueError, match="'x' is 'unread' in most rows"):
         PredictionPowered(**GUESS).fit(words.fillna("unread"), Y)
+    marks = pd.Series(np.resize(["skipped", "unread"], len(X)))
+    with pytest.raises(ValueError, match="'x' is 'skipped' or 'unread' in most rows"):
+        PredictionPowered(**GUESS).fit(words.assign(x=words["x"].fillna(marks)), Y)
 
 
 def sound_labels(rng, n=1500):
@@ -287,6 +334,10 @@ def sound_labels(rng, n=1500):
     yield rng.poisson(np.exp(signal - 1)) * 1.0, np.exp(signal - 1)
     yield np.where(latent > 0.5, 100 + rng.normal(size=n), 0), 50 + 5 * signal
     yield np.minimum(latent, -0.3), signal / 10
+    likert = np.digitize(latent, [-2.2, -1.3, 1.3, 2.2]) + 1.0
+    hours = np.where(np.abs(latent) < 1.3, 40, np.round(40 + 8 * latent))
+    yield likert, signal
+    yield hours, hours + 5 * rng.normal(size=n)
 
 
 @pytest.mark.parametrize("share", [0.2, 1])

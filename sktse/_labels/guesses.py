@@ -143,7 +143,7 @@ class Label:
                 self.name,
                 self.true[rows, 0],
                 predicted[rows, 0],
-                has_unlabelled=not labelled.all(),
+                n_rows=int((rows | ~labelled).sum()),
                 is_learned=is_learned,
             )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,14 @@ import numpy as np
 from .._checks import MAX_COLUMNS, check_choice, listing
 from .._columns import Columns, Table, find_columns
 from .._first_stage import text_columns
+from .._numerics import Array
 from .._warnings import DataWarning, warn
 from .formula import Formula
 
 _MAX_LEVELS_A_ROW = 0.9  # with more, a category is refused as a regressor
+_FEW_LEVELS_A_ROW = 0.5  # with no more, a column of text may be meant as a category
+_MANY_LEVELS = 50
+_FEW_UNLABELLED = 5  # levels; more labels would mend so few
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +67,7 @@ def assign_roles(
     *,
     y_source: Any,
     weight: Any,
+    y: Any = None,
 ) -> tuple[Table, dict[str, list[int]]]:
     """Positions by role. `guesses` are the columns that predict, and `observed` those left over."""
     guesses = [
@@ -99,38 +105,69 @@ def assign_roles(
     if learners and request.columns["features"] is None:
         taken = {j for role in roles if role != "formula" for j in roles[role]}
         free = [j for j in range(width) if j not in taken]
-        roles["features"] = _text_features(table, learners, free, regressors=spare)
+        gaps = list(table.missing(roles["predictions"]).values())
+        if y is not None and y_source is not None:
+            gaps.append(table.beside(y, "y").gaps())
+        labelled = ~np.any([np.zeros(table.n_rows, dtype=bool), *gaps], axis=0)
+        roles["features"] = _text_features(
+            table, learners, free, regressors=spare, labelled=labelled, by_formula=bool(formula)
+        )
         spare = [j for j in spare if j not in roles["features"]]
     return table, roles | {"observed": sorted(spare)}
 
 
 def _text_features(
-    table: Table, learners: list[Any], free: list[int], *, regressors: list[int]
+    table: Table,
+    learners: list[Any],
+    free: list[int],
+    *,
+    regressors: list[int],
+    labelled: Array,
+    by_formula: bool,
 ) -> list[int]:
-    """Without `features`: the columns that the learners' text vectorisers read, among the `free`.
+    """Without `features`: the columns that the learners read as text, among the `free`.
 
-    Where the learners do not settle which those are, a warning says which were taken.
+    A warning names those that the learners do not settle, and those that could be regressors.
     """
     read = text_columns(learners)
-    named = [j for j in free if table.names[j] in read]
-    if read and None not in read:
-        return named
-    texts = [j for j in free if j not in named and _is_text(table, j)]
-    if read:
+    settled = [j for j in free if table.names[j] in read]
+    texts = [j for j in free if j not in settled and _is_text(table, j)]
+    chosen = []
+    if not read:
+        asked_for = regressors if by_formula else []
+        chosen = [j for j in texts if j not in asked_for and _cannot_regress(table, j, labelled)]
+    elif None in read:
         texts = [j for j in texts if j not in regressors] or texts
         if len(texts) < 2:
-            return named + texts
-    counts = {j: len(table.categories(j)[1]) for j in texts}
-    taken = [j for j in texts if counts[j] > min(MAX_COLUMNS, _MAX_LEVELS_A_ROW * table.n_rows)]
-    if read and not taken:
-        taken = [max(texts, key=counts.__getitem__)]
-    if taken:
+            settled += texts
+        else:
+            chosen = [j for j in texts if _is_too_varied(table, j)]
+            chosen = chosen or [max(texts, key=partial(_n_levels, table))]
+    left_out = [] if by_formula else [j for j in settled if j in regressors]
+    few = min(MAX_COLUMNS, _FEW_LEVELS_A_ROW * table.n_rows)
+    if doubtful := [j for j in left_out if _n_levels(table, j) <= few] + chosen:
         warn(
-            f"{listing([table.names[j] for j in taken])} is taken as text for the learner, and is "
-            "no regressor. Name the learner's own columns in features, or pass features=[].",
+            f"{listing([table.names[j] for j in doubtful])} is taken as text for the learner, and "
+            "is no regressor. Name the learner's own columns in features, or pass features=[].",
             DataWarning,
         )
-    return named + taken
+    return settled + chosen
+
+
+def _n_levels(table: Table, column: int) -> int:
+    return len(table.categories(column)[1])
+
+
+def _is_too_varied(table: Table, column: int) -> bool:
+    return _n_levels(table, column) > min(MAX_COLUMNS, _MAX_LEVELS_A_ROW * table.n_rows)
+
+
+def _cannot_regress(table: Table, column: int, labelled: Array) -> bool:
+    """Each level of a regressor needs a labelled row."""
+    codes = table.categories(column)[0]
+    n_unlabelled = len(np.setdiff1d(codes, codes[labelled]))
+    lacks_labels = _n_levels(table, column) > _MANY_LEVELS and n_unlabelled > _FEW_UNLABELLED
+    return lacks_labels or _is_too_varied(table, column)
 
 
 def _is_text(table: Table, column: int) -> bool:

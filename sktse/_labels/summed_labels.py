@@ -189,9 +189,6 @@ def _in_worker(
     )  # fmt: skip
     with collect_warnings() as raised:
         for j, name in enumerate(names + ["y"] * columns.y_is_predicted):
-            has_unlabelled = n_labels < sums["rows"]
-            check_codes(
-                name, true[labelled, j], predicted[labelled, j], has_unlabelled=has_unlabelled
-            )
+            check_codes(name, true[labelled, j], predicted[labelled, j], n_rows=sums["rows"])
         data.dependence.take(labelled).check_size()
         return finish(checked(data, None), everywhere), raised
