@@ -17,6 +17,7 @@ from ..._storage import record
 from ..controls.gaps import unfilled
 from ..stage_input import StageInput
 from .column_names import spellings_of
+from .frozen_columns import as_trained
 from .metadata import fit_with
 from .nested import candidates, parameters, reads_documents, seeded, with_parameter
 from .silence import silence
@@ -42,7 +43,7 @@ class Feed:
         if reads_documents(estimator):
             return cls([_document_column(inputs)])
         if isinstance(estimator, FrozenEstimator):
-            return cls(_as_trained(estimator, table, columns))
+            return cls(as_trained(estimator, table, columns))
         labels = [j for j in columns if table.kind(j) in ("category", "digits", "number text")]
         nested = [*parameters(estimator).values(), *candidates(estimator)]
         if any(isinstance(part, BaseEstimator) and reads_documents(part) for part in nested):
@@ -153,13 +154,6 @@ class Feed:
         if len(options) > 1:
             chosen = next((own for own in options if _can_fit(estimator, few, own)), chosen)
         return self if chosen is X else replace(self, names=chosen.columns.tolist())
-
-
-def _as_trained(estimator: Any, table: Table, columns: list[int]) -> list[int]:
-    """The columns in the order that a fitted model had them, if it kept their names."""
-    places = {table.names[j]: j for j in columns}
-    names = list(getattr(estimator, "feature_names_in_", ()))
-    return [places[name] for name in names] if set(names) == set(places) else columns
 
 
 def _each_spelling(X: pd.DataFrame) -> Iterator[pd.DataFrame]:
