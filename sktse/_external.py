@@ -19,6 +19,7 @@ from ._first_stage import (
     checked_shape,
     columns_by_name,
     estimate_values,
+    in_pandas,
     parameter_names,
     shared_order,
 )
@@ -98,6 +99,9 @@ def simulate_inference(
     check_level("confidence_level", confidence_level)
     if (draws is None) == (influence is None) or (draws is None and estimate is None):
         raise ValueError("Pass either draws, or influence together with estimate.")
+    coef = in_pandas(coef)
+    if isinstance(coef, pd.DataFrame) and len(coef) == 1 and parameter_names(coef):
+        coef = coef.iloc[0]
     params = np.array(coef, dtype=float).ravel()
     if names is None:
         names = (
@@ -155,7 +159,7 @@ def _by_name(
     what: str, function: ScoreFunction, names: list[str], theta: Array, gamma: Array
 ) -> Any:
     """The function's value. If that is a data frame, its parameters are put in order."""
-    value = function(theta, gamma)
+    value = in_pandas(function(theta, gamma))
     if not isinstance(value, pd.DataFrame):
         return value
     columns = shared_order(what, parameter_names(value), names)

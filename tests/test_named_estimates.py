@@ -82,6 +82,8 @@ def test_standard_errors_by_their_columns_names():
         return model.set_params(random_state=0).fit(X.assign(small=0.1, large=0.4), Y)
 
     assert_same_fit(fit({"z2": "large", "z": "small"}), fit(["small", "large"]))
+    assert_same_fit(fit(pd.Series({"z2": "large", "z": "small"})), fit(["small", "large"]))
+    assert_same_fit(fit(pd.Series(["small", "large"])), fit(["small", "large"]))
     with pytest.raises(ValueError, match="no column for 'z2'"):
         fit({"z": "small", "Z2": "large"})
 
@@ -121,3 +123,35 @@ def test_stages_fitted_elsewhere():
     )
     with pytest.raises(ValueError, match="draws is read by name"):
         simulate_inference(coef, score, DRAWS.rename(columns=str.upper), **options)
+
+
+@pytest.mark.parametrize(("library", "maker"), [("polars", "DataFrame"), ("pyarrow", "table")])
+def test_the_frames_of_other_libraries(library, maker):
+    def foreign(frame):
+        return getattr(pytest.importorskip(library), maker)(frame.to_dict("list"))
+
+    def posterior(**given):
+        return plain(Posterior(**given)).fit(X, Y)
+
+    own = pd.DataFrame([[1e-4, 0], [0, 0.04]], columns=["c", "a"])
+    assert_same_fit(with_parameters(foreign(own)), with_parameters(np.diag([0.04, 1e-4])))
+    assert_same_fit(posterior(draws=foreign(DRAWS[SHUFFLED])), posterior(draws=DRAWS))
+    numbered = foreign(DRAWS.set_axis([f"column_{j}" for j in range(4)], axis=1))
+    assert_same_fit(
+        posterior(estimate=ESTIMATE, draws=numbered), posterior(estimate=ESTIMATE, draws=DRAWS)
+    )
+    assert_same_fit(
+        posterior(estimate=ESTIMATE, covariance=foreign(COVARIANCE.loc[SHUFFLED, SHUFFLED])),
+        posterior(estimate=ESTIMATE, covariance=COVARIANCE),
+    )
+    coef = pd.Series(np.linalg.lstsq(regressors(ESTIMATE.to_numpy()), Y)[0], ["d", "w"])
+    found = simulate_inference(
+        foreign(coef.to_frame().T),
+        lambda theta, gamma: foreign(score(theta, gamma)[["w", "d"]]),
+        foreign(DRAWS[SHUFFLED]),
+        estimate=foreign(ESTIMATE.to_frame().T),
+        hessian=lambda theta, gamma: foreign(hessian(theta, gamma).iloc[::-1, ::-1]),
+        random_state=0,
+    )
+    options = {"estimate": ESTIMATE, "hessian": hessian, "random_state": 0}
+    assert_same_fit(found, simulate_inference(coef, score, DRAWS, **options))

@@ -11,7 +11,13 @@ from .draws.tiles import TILE_VALUES, sum_over_rows
 from .equations import Equation, ShownTerms, least_squares_equations, least_squares_meats, robust_f
 from .first_stage import FirstStage
 from .functions import checked_shape
-from .given_draws.alignment import columns_by_name, estimate_values, parameter_names, shared_order
+from .given_draws.alignment import (
+    columns_by_name,
+    estimate_values,
+    in_pandas,
+    parameter_names,
+    shared_order,
+)
 from .given_draws.estimated import Estimated
 from .given_draws.posterior import Posterior
 from .learners.bootstrap import Bootstrap

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 
@@ -12,9 +13,23 @@ from ..._numerics import Array
 Names = list[str] | None
 
 
+def in_pandas(given: Any) -> Any:
+    """Another library's data frame of numbers, as one of pandas. Anything else is as it was."""
+    if isinstance(given, pd.DataFrame | np.ndarray):
+        return given
+    frame = nw.from_native(given, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, nw.DataFrame):
+        return given
+    # Polars numbers the columns of an array so.
+    is_numbered = frame.columns == [f"column_{j}" for j in range(len(frame.columns))]
+    return pd.DataFrame(frame.to_numpy(), columns=None if is_numbered else frame.columns)
+
+
 def parameter_names(*given: Any) -> Names:
     """From the first of some estimates, covariances or draws that has any."""
-    for values in given:
+    for values in map(in_pandas, given):
         if isinstance(values, Mapping):
             return [str(name) for name in values]
         if isinstance(values, pd.Series) and (names := _labels(values.index)):
@@ -25,12 +40,16 @@ def parameter_names(*given: Any) -> Names:
 
 
 def estimate_values(estimate: Any) -> Array:
+    estimate = in_pandas(estimate)
+    if isinstance(estimate, pd.DataFrame) and len(estimate) == 1:
+        estimate = estimate.iloc[0]
     values = list(estimate.values()) if isinstance(estimate, Mapping) else estimate
     return np.atleast_1d(np.array(values, dtype=float))
 
 
 def columns_by_name(what: str, given: Any, names: Names) -> Any:
     """A data frame's columns in the order of `names`. Anything else is as it was."""
+    given = in_pandas(given)
     if not isinstance(given, pd.DataFrame):
         return given
     return given.iloc[:, _places(what, given.columns, names)]
@@ -38,6 +57,7 @@ def columns_by_name(what: str, given: Any, names: Names) -> Any:
 
 def covariance_by_name(given: Any, names: Names) -> Array:
     """An axis that has no names is in the order of the other."""
+    given = in_pandas(given)
     if isinstance(given, Mapping):
         raise ValueError("covariance must be a matrix, or a number; got a dict.")
     if isinstance(given, pd.Series):

@@ -18,6 +18,7 @@ from ..draws.tiles import TILE_VALUES
 from ..first_stage import FirstStage
 from ..regression.projector import Projector
 from ..stage_input import StageFit, StageInput
+from .alignment import parameter_names
 
 # Rows that repeat an estimate are reported if they add this share to a variance, beyond chance.
 _SHARED_VARIANCE, _CHANCE = 0.15, 2.5
@@ -37,7 +38,7 @@ class Estimated(FirstStage):
 
     Parameters
     ----------
-    stderr : column, list of columns or dict
+    stderr : column, list of columns, dict or Series
         One for each generated column, in their order or by their names. Zero marks a value that is
         exact.
 
@@ -78,15 +79,18 @@ class Estimated(FirstStage):
         return {**requested, **own, "instruments": []}
 
     def _in_order(self, generated: Any) -> Columns:
-        if not isinstance(self.stderr, Mapping):
+        stderr: Any = self.stderr
+        if isinstance(stderr, pd.Series) and parameter_names(stderr):
+            stderr = stderr.to_dict()
+        if not isinstance(stderr, Mapping):
             return self.stderr
         keys = [generated] if np.ndim(generated) == 0 else list(generated)
-        if lost := [key for key in keys if key not in self.stderr]:
+        if lost := [key for key in keys if key not in stderr]:
             raise ValueError(
                 f"stderr is read by name, and has no column for {listing(lost)}; it has "
-                f"{listing(list(self.stderr))}. Name the generated columns as generated does."
+                f"{listing(list(stderr))}. Name the generated columns as generated does."
             )
-        return [self.stderr[key] for key in keys]
+        return [stderr[key] for key in keys]
 
     def _learn_stage(self, inputs: StageInput) -> tuple[Any, StageFit]:
         table, roles = inputs.table, inputs.roles

@@ -20,6 +20,7 @@ from .alignment import (
     columns_by_name,
     covariance_by_name,
     estimate_values,
+    in_pandas,
     parameter_names,
     shared_order,
 )
@@ -162,6 +163,7 @@ class Posterior(RegressorStage):
             data, options = training_data(draws, X, names, inputs)
             draws = draws(*data, n_draws, rng, **options)
             estimate, draws = draws if isinstance(draws, tuple) else (estimate, draws)
+        draws = in_pandas(draws)
         own = parameter_names(estimate, draws if np.ndim(draws) == 2 else None)
         draws = np.asarray(columns_by_name("draws", draws, own), dtype=float)
         draws = draws[:, None] if draws.ndim == 1 else draws
