@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import POISSON, assert_same_fit, plain, plain_data
+from helpers import LOGIT, POISSON, assert_same_fit, plain, plain_data
 from lightgbm import LGBMRegressor
 from numpy.testing import assert_allclose
 from scipy import sparse
@@ -22,7 +22,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 from sklearn.tree import DecisionTreeRegressor
 
-from sktse import CrossFit, OLSSandwich, PredictionPowered, SimulatedTwoStage, first_stage_score
+from sktse import (
+    CrossFit,
+    DataWarning,
+    OLSSandwich,
+    PredictionPowered,
+    SimulatedTwoStage,
+    first_stage_score,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::sktse.TwoStageWarning")
 
@@ -100,6 +107,28 @@ def test_a_frozen_model_gets_its_columns_as_it_was_trained(order):
     assert abs(fit.debiased_coef_[0] - 2) < 3 * fit.stderr_[0] < 0.5
 
 
+@pytest.mark.parametrize("order", [[0, 1], [1, 0]])
+def test_a_frozen_lightgbm_that_respelt_its_names(order):
+    def fit(control):
+        frame = X.rename(columns={"w": control})
+        trained = booster("lightgbm").fit(frame[["z", control]].iloc[:, order], X["d"])
+        return plain(FrozenEstimator(trained), instruments="z", controls=control).fit(frame, Y)
+
+    assert_allclose(fit("w kg").conf_int_, fit("w").conf_int_)
+
+
+def test_a_frozen_model_is_not_matched_by_position_in_silence():
+    def fit(columns):
+        trained = booster("lightgbm").fit(columns, X["d"])
+        return by_formula(FrozenEstimator(trained), "y ~ w | d ~ z").fit(DATA)
+
+    expected = fit(X[["w", "z"]])
+    with pytest.warns(DataWarning, match="trained on 'w', 'old_z', and is given 'w', 'z'"):
+        assert_same_fit(fit(X[["w", "z"]].rename(columns={"z": "old z"})), expected)
+    with pytest.warns(DataWarning, match="no names.*given 'z', 'w'"):
+        fit(X[["z", "w"]].to_numpy())
+
+
 def test_a_labels_learner_gets_names_that_it_takes():
     labelled = DATA[["d", "z", "w"]].assign(d=DATA["d"].where(DATA.index < 300))
     model = PredictionPowered(predictions={"d": booster("lightgbm")}, random_state=0)
@@ -175,7 +204,49 @@ def test_a_missing_confounder_leaves_the_interval_covering(count):
     scores = np.array([(fit.debiased_coef_[0] - 1) / fit.stderr_[0] for fit in fits])
     assert abs(scores.mean()) < 3 / count**0.5
     assert scores.std() < 1 + 3 / (2 * count) ** 0.5
-    assert {fit.diagnostics_.n_rows_second_stage for fit in fits} == {600}
+
+
+@pytest.mark.parametrize("family", ["linear", "logit", "poisson"])
+def test_no_filled_value_reaches_a_coefficient(family):
+    rng = np.random.default_rng(0)
+    w, z, v, e = rng.normal(size=(4, 8000))
+    z += 0.7 * w
+    d = z + w + v
+    index = 0.3 * d - 0.9 * w + 0.3 * v
+    y, second = {
+        "linear": (index + e, None),
+        "logit": (1 * (index + rng.logistic(size=len(d)) > 0), LOGIT),
+        "poisson": (rng.poisson(np.exp(index)), POISSON),
+    }[family]
+    complete = rng.random(len(d)) > 0.4
+    frame = pd.DataFrame({"d": d, "z": z, "w": np.where(complete, w, np.nan)})
+    model = plain(booster("lightgbm"), instruments="z", second_stage=second, plug_in="residual")
+    fit = model.set_params(n_draws=100).fit(frame, y)
+    names = list(fit.coef_names_)
+    places = [names.index("d"), names.index("w")]
+    assert (np.abs(fit.debiased_coef_[places] - [0.3, -0.9]) < 3 * fit.stderr_[places]).all()
+    assert fit.diagnostics_.n_rows_second_stage == complete.sum()
+    assert fit.diagnostics_.n_leverage_one == 0
+    assert f"{(~complete).sum():,} row(s) lack 'w'" in str(fit.summary())
+    pd.testing.assert_frame_equal(
+        fit.marginal_effects(frame).to_frame(), fit.marginal_effects(frame[complete]).to_frame()
+    )
+
+
+@pytest.mark.parametrize("settings", [{"absorb": "k"}, {"controls": ["w", "kind"]}], ids=str)
+def test_a_level_in_which_a_control_is_never_seen(settings):
+    frame = DATA.assign(w=X["w"].where((DATA["k"] > 0) & (DATA["kind"] != "a")))
+    fit = plain(TREE, **settings).fit(frame, Y)
+    assert abs(fit.debiased_coef_[0] - 2) < 3 * fit.stderr_[0] < 1
+    assert np.isfinite(fit.predict(frame)[frame["w"].notna()]).all()
+
+
+def test_folds_that_have_no_complete_row():
+    model = plain(TREE, cov_type="HAC")
+    fit = model.fit(X.assign(w=X["w"].where(X.index > 0.3 * len(X))), Y)
+    assert abs(fit.debiased_coef_[0] - 2) < 3 * fit.stderr_[0] < 1
+    with pytest.raises(ValueError, match=r"in one fold.*missing='drop'"):
+        model.fit(X.assign(w=X["w"].where(X.index > 0.85 * len(X))), Y)
 
 
 def test_nan_in_a_control_reaches_the_learner():
@@ -218,7 +289,7 @@ def test_models_with_gaps_in_their_controls(settings):
         model = plain(TREE, controls=["w", "kind"], **settings)
     fit = pickle.loads(pickle.dumps(model.fit(frame, frame["y"])))
     assert abs(fit.debiased_coef_[0] - truth) < 3 * fit.stderr_[0] < 0.5
-    assert fit.diagnostics_.n_rows_second_stage == len(frame)
+    assert fit.diagnostics_.n_rows_second_stage == len(frame.dropna())
     assert np.isfinite([fit.predict(frame), fit.predict_structural(frame)]).all()
     assert first_stage_score(fit, frame) > 0.2
     if "absorb" not in settings:

@@ -2,7 +2,7 @@
 
 from .bare_estimators import as_first_stage, cross_fitted
 from .controls.false_signal import check_controls
-from .controls.gaps import complete_rows, fill_values, filled
+from .controls.gaps import complete_rows, describe_gaps, fill_values, filled
 from .controls.shapes import NonlinearTerms
 from .draws.own_pull import pull_weights, unit_influence
 from .draws.parametric import IndependentSampler, IndexPredictor, InfluenceSampler, ParameterDraws

@@ -129,3 +129,5 @@ class StageFit:
     equations: Callable[[], list[Equation]] = list
     # From one generated column's drawn parameters to the coefficients that `predict` uses.
     to_coefficients: Callable[[Array], Array] | None = None
+    # If some of the input's rows only served a learner, the others. All else is of those alone.
+    regressed: Array | None = None

@@ -1,6 +1,6 @@
 """What a route is given, and what it returns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ class Stages:
     second: SecondStage
     settings: Settings
     exact: Sample | None = None  # the rows left out because the first stage fits them exactly
+    notes: dict[str, str] = field(default_factory=dict)  # lines for the summary
 
     def solve(self, prediction: Array | None = None, rows: Array | None = None) -> Problem:
         """Fit the second stage: by default at the first stage's predictions, on all its rows."""

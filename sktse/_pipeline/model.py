@@ -8,7 +8,7 @@ import pandas as pd
 from .._checks import check_reported, describe
 from .._columns import Encoder, Sample, refuse_generated_as_y
 from .._dependence import Dependence
-from .._first_stage import FirstStage, StageFit, StageInput, check_controls
+from .._first_stage import FirstStage, StageFit, StageInput, check_controls, describe_gaps
 from .._glm import Family
 from .._inference import Stages
 from .._numerics import Matrix, Settings
@@ -85,6 +85,10 @@ class Model:
         at_risk = sample.by_instruments and self.debias != "labelled" and bool(roles.controls)
         family = self.learned_family(sample)
         first = self.first_stage._fit_stage(StageInput.of(sample, settings, intercept, family))
+        notes = {}
+        if first.regressed is not None:
+            notes["Missing controls"] = describe_gaps(sample.table, roles.controls)
+            sample = sample.take(first.regressed)
         if (weightless := self.plug_in._weightless_rows(sample, first)).any():
             rest = replace(sample, second=sample.second & ~weightless)
             rest.dependence.take(rest.second).check_size()
@@ -110,6 +114,7 @@ class Model:
             second=self.second_stage,
             settings=settings,
             exact=exact,
+            notes=notes,
         )
 
 

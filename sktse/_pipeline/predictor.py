@@ -16,7 +16,7 @@ from .._columns import (
     refuse_missing,
     weight_column,
 )
-from .._first_stage import FirstStage, LearnedControls, NonlinearTerms, filled
+from .._first_stage import FirstStage, LearnedControls, NonlinearTerms, complete_rows, filled
 from .._formula import IVFormula, StoredFormula
 from .._inference import Stages, learned_effect
 from .._numerics import Array, Matrix
@@ -97,10 +97,16 @@ class Predictor:
         return out
 
     def through_both_stages(self, table: Table) -> Array:
-        rows, *values = self.inputs(table)
+        rows, *values = self._predictable(table)
         return self._mean(table, rows, self.plug_in, (values[0], values[1]), curved=True)
 
     def inputs(self, table: Table) -> tuple[Array, Array, Array]:
+        """As `_predictable`, for an estimate, which may rest on no filled control."""
+        rows, prediction, observed = self._predictable(table)
+        complete = complete_rows(table, self.roles.controls)
+        return rows & complete, prediction[complete[rows]], observed[complete[rows]]
+
+    def _predictable(self, table: Table) -> tuple[Array, Array, Array]:
         """The rows that can be predicted, and their predicted and observed generated columns."""
         roles, layout, prediction = self.roles, self.layout, self.first_stage_values(table)
         generated = roles.generated if layout.plug_in.uses_generated else []

@@ -41,23 +41,23 @@ def settle_rows(
         sample = settle(table, missing=missing, passed_on=roles.controls)
         model.plug_in._adapt(sample)
         if model.learned_family(sample):
-            return _with_filled_controls(sample)
+            fills = fill_values(sample.table, roles.controls)
+            return replace(sample, table=filled(sample.table, fills))
     return settle(table, missing=missing, passed_on=[])
 
 
-def _with_filled_controls(sample: Sample) -> Sample:
-    table = sample.table
-    controls = sample.roles.controls
+def _with_every_control(table: Table, controls: list[int], first: Array, second: Array) -> Array:
+    """Those of the `second` stage's rows."""
     complete = complete_rows(table, controls)
-    names = [table.names[j] for j in table.missing(controls)]
-    for rows in (sample.first & complete, sample.second & complete):
-        if rows.sum() < _MIN_COMPLETE and names:
+    for rows in (first, second):
+        if (count := (rows & complete).sum()) < min(_MIN_COMPLETE, rows.sum()):
+            names = [table.names[j] for j in table.take(rows).missing(controls)]
             raise ValueError(
-                f"Only {rows.sum()} row(s) have a value in every control, and the estimate rests "
-                f"on those. Values are missing in {listing(names)}. Leave such a column out, or "
-                "fill it in where NaN is a value of its own."
+                f"Only {count} row(s) have a value in every control, and the estimate rests on "
+                f"those. Values are missing in {listing(names)}. Leave such a column out, or fill "
+                "it in where NaN is a value of its own."
             )
-    return replace(sample, table=filled(table, fill_values(table, controls)))
+    return second & complete
 
 
 def _settle(
@@ -70,7 +70,7 @@ def _settle(
     missing: str,
     passed_on: list[int],
 ) -> Sample:
-    """The controls that are `passed_on` may have gaps."""
+    """The controls that are `passed_on` may have gaps, in rows that only a learner will read."""
     outcome, weights = table.beside(y, "y"), weight_column(table, sample_weight)
     plug_in, needs_labels = model.plug_in, model.first_stage._needs_labels()
     shared = [j for j in model.first_stage._complete_columns(roles, missing) if j not in passed_on]
@@ -111,6 +111,8 @@ def _settle(
             )
 
     used = first | second
+    if passed_on:
+        second = _with_every_control(table, passed_on, first, second)
     for columns, rows in (
         (roles.first_stage + roles.clusters, used),
         (roles.generated, first),

@@ -64,6 +64,7 @@ class StagedEstimator(Results):
             "Covariance": sample.dependence.describe(len(sample.y)),
             "Debiasing": solution.debias,
         }
+        lines |= stages.notes
         if sample.y_levels is not None:
             lines["Outcome"] = f"1 is {sample.y_levels[1]!r}, and 0 is {sample.y_levels[0]!r}"
         if stages.layout.plug_in._selects and sample.generated_encoder.levels:

@@ -1,4 +1,7 @@
-"""Controls with missing values: a learner reads them as NaN, and a regression as their mean."""
+"""Controls with missing values. A learner reads them as NaN, and a prediction as their mean.
+
+No estimate is made from such a row: a filled value would bias every coefficient.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
@@ -8,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..._checks import listing
 from ..._columns import Table
 from ..._numerics import Array
 
@@ -73,6 +77,12 @@ def complete_rows(table: Table, columns: list[int]) -> Array:
     """The rows in which X has a value in all of the columns."""
     gaps = unfilled(table).missing(columns).values()
     return ~np.any([np.zeros(table.n_rows, dtype=bool), *gaps], axis=0)
+
+
+def describe_gaps(table: Table, columns: list[int]) -> str:
+    names = [table.names[j] for j in unfilled(table).missing(columns)]
+    count = (~complete_rows(table, columns)).sum()
+    return f"{count:,} row(s) lack {listing(names)}, and are in neither regression"
 
 
 def _own_fields(table: Table) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """What the instruments add to a prediction, and the columns that hold the controls' effects."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,6 @@ from ..learners.learner import Trainer
 from ..regression.projector import Projector
 from ..stage_input import StageInput
 from .finding import find_terms
-from .gaps import complete_rows
 from .leftovers import learn_leftovers
 from .shapes import NonlinearTerms
 from .stacking import instrument_lines, stacked
@@ -46,16 +44,10 @@ def isolate(
     trainers: Callable[[Array], list[Trainer]],
     noise: Array,
 ) -> Isolated:
-    """`noise` is the variance of the splits' signal over training samples.
-
-    Where a control is missing its effect cannot be taken out, so the instruments there are zero.
-    """
+    """`noise` is the variance of the splits' signal over training samples."""
     table = inputs.table
-    complete = complete_rows(table, inputs.roles.controls)
-    all_second = inputs.second
-    first = inputs.first & complete
-    second = inputs.second & complete
-    inputs = replace(inputs, first=first, second=second)
+    first = inputs.first
+    second = inputs.second
     linear, every = Projector.on_controls(inputs), first | second
     signal, lines = np.mean([s.signal for s in splits], axis=0), instrument_lines(inputs)
     y = _on_index_scale(inputs.y[:, None], family, second)
@@ -78,7 +70,7 @@ def isolate(
     generated, outcome = flexible.residuals(inputs.generated, first), flexible.residuals(y, second)
 
     def net(values: Array) -> Array:
-        return flexible.residuals(values, every) * complete[:, None]
+        return flexible.residuals(values, every)
 
     lines = _free_part(net(lines), lines)
     stacks = [
@@ -104,14 +96,13 @@ def isolate(
     ]
     # Terms that hold few rows could separate a GLM, or lack labels; their sums cannot.
     if family.is_linear and same_rows:
-        # The incomplete rows get a level of their own, which one row alone would fit exactly.
-        columns = np.column_stack([shapes.toarray(), *[~complete] * int((~complete).sum() > 1)])
+        columns = shapes.toarray()
     else:
         fits = [flexible.fitted(values, rows) for values, rows in targets[:-1]]
         columns = np.hstack([*fits, _held_out_fit(linear, shapes, y, second, folds=folds[0])])
     columns = np.hstack([columns, *useful])
-    columns = _free_part(linear.residuals(columns, all_second), columns)
-    factor, free = whitener(columns[all_second].T @ columns[all_second] / all_second.sum())
+    columns = _free_part(linear.residuals(columns, second), columns)
+    factor, free = whitener(columns[second].T @ columns[second] / second.sum())
     share = noise / np.maximum(np.maximum(instruments[every].var(axis=0), noise), 1e-300)
     return Isolated([s.instruments for s in stacks], share, terms, columns @ factor[free].T)
 

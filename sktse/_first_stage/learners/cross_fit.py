@@ -12,7 +12,7 @@ from ..._checks import check_integer
 from ..._columns import Table, take_rows
 from ..._numerics import Array, Matrix
 from ..._storage import record
-from ..controls.gaps import fill_values, filled
+from ..controls.gaps import complete_rows, fill_values, filled
 from ..controls.learned import Split, isolate
 from ..controls.leftovers import control_trainers
 from ..first_stage import RegressorStage
@@ -44,9 +44,8 @@ class CrossFit(RegressorStage):
     controls' effects on the prediction, on the generated column and on y are learned and taken out,
     so that only what the instruments add identifies the coefficient.
 
-    NaN in a learned control goes to a learner that takes it, and the regressions read the column's
-    mean. Such a row trains the learner, but its instruments are not used for the estimate, since
-    they may be valid only given the value that is missing.
+    NaN in a learned control goes to a learner that takes it. Such a row trains the learner and gets
+    a prediction, but is in neither stage's regression.
 
     Parameters
     ----------
@@ -128,12 +127,21 @@ class CrossFit(RegressorStage):
         )
         self.estimators_ = [m for split in models for fold in split for m in fold.learners.fitted]
 
+        fills = fill_values(inputs.table, roles.controls)
+        complete = complete_rows(inputs.table, roles.controls if family else [])
+        noise = np.zeros(1)
+        if family and not is_frozen:
+            noise = recentring.noise(inputs, inputs.generated[inputs.first, 0] * stratify)
+        if not complete.all():
+            inputs = inputs.take(complete)
+            predictions = [prediction[complete] for prediction in predictions]
+            splits = [_on_complete_rows(split, complete) for split in splits]
+            folds = [split.folds for split in splits]
+
         if family is None:
             coefficients, fitted = calibrated_fit(design, inputs, predictions)
         else:
             coefficients, plain = calibrate(design, inputs, np.mean(predictions, axis=0))
-            strata = inputs.generated[inputs.first, 0] * stratify
-            noise = np.zeros(1) if is_frozen else recentring.noise(inputs, strata)
             trainers = partial(control_trainers, named, self.estimator, inputs)
             parts = isolate(inputs, family, splits, trainers=trainers, noise=noise)
             fitted = isolated_fit(design, inputs, parts, plain)
@@ -142,7 +150,10 @@ class CrossFit(RegressorStage):
         if family:  # the instruments' part decides whether there is a signal
             slope = fitted.calibration if fitted.calibration < 0 else max(slope, 1e-9)
         own = None if is_frozen else folds[0][slice(None) if fitted.keep is None else fitted.keep]
-        fills = fill_values(inputs.table, roles.controls)
+        if not complete.all():
+            # The other rows' levels are empty here. The second stage reports redundant controls.
+            dropped = [name for name in fitted.dropped_columns if name not in design.controls.names]
+            fitted = replace(fitted, regressed=complete, dropped_columns=dropped)
         model = _CrossFitted(design, coefficients, trainer.feed, models, fills=fills)
         return model, replace(fitted, calibration=slope, folds=own)
 
@@ -216,6 +227,16 @@ class _CrossFitted:
                 if len(rows := np.flatnonzero(keys % len(split) == k)):
                     total[rows] += fold.predict(take_rows(raw, rows), controls.take(rows))
         return Matrix.of(controls, total / len(self.splits))
+
+
+def _on_complete_rows(split: Split, complete: Array) -> Split:
+    folds = np.unique(split.folds[complete], return_inverse=True)[1]
+    if not folds.any():
+        raise ValueError(
+            "The rows that have a value in every control are all in one fold, so they cannot be "
+            "cross-fitted. Pass missing='drop'."
+        )
+    return Split(folds, split.signal[complete], split.rest[complete])
 
 
 def _cross_fit(inputs: StageInput, recentring: Recentring, folds: list[Array]) -> _Fits:
