@@ -62,6 +62,8 @@ def fit(formula, data=DATA, **options):
         "y ~ 1 + x + I(x**2) + log(x):w + [d + d:x ~ z + z:x]",
         "y ~ 1 + bs(x, df=4) + center(w) + poly(u, 2) + [d ~ z]",
         "y ~ 1 + C(k, contr.treatment(2)) + C(x > 3) + [d ~ z:C(t)]",
+        "y ~ 1 + np.clip(w, 0, None) + [d ~ z]",
+        "y ~ 0 + hashed(x, levels=3) + [d ~ z]",
         "y ~ 0 + w + [d ~ z + u]",
         "y ~ 0 + g + [d ~ z + u]",
     ],
@@ -266,7 +268,8 @@ def test_the_data_is_not_changed():
 
 
 @pytest.mark.parametrize(
-    "term", ["I(x - x.mean())", "I(x / np.std(x))", "w:I(x > x.median())", "I(x.rank())"]
+    "term",
+    ["I(x - x.mean())", "I(x / np.std(x))", "w:I(x > x.median())", "I(x.rank())", "I(w * x.size)"],
 )
 def test_a_term_that_reads_other_rows_is_fitted_but_not_carried_to_new_ones(term):
     model = fit(f"y ~ log(x) + {term} | d ~ z")

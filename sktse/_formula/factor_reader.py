@@ -1,6 +1,5 @@
 """Factors evaluated on a table, in the same way for the fit's rows and for new ones."""
 
-import ast
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -17,7 +16,7 @@ from .evaluation import CannotEvaluate, Evaluator
 from .expressions import column_of, reads, tree
 from .factors import Category, Grouping, Numbers, as_category, as_numbers, holds_labels
 from .values import Value
-from .vocabulary import is_elementwise
+from .vocabulary import is_surely_by_row
 
 _PROBED_ROWS = 25
 
@@ -119,8 +118,7 @@ class FactorReader:
         if marked := Marked.of(code):
             count = len(self._parts(marked))
             return any(self.reads_other_rows(own, j < count) for j, own in enumerate(marked.data))
-        calls = [n for n in ast.walk(tree(code)) if isinstance(n, ast.Call) and not column_of(n)]
-        if all(map(is_elementwise, calls)):
+        if is_surely_by_row(tree(code)):
             return False
         read = FactorReader._labels if as_labels else FactorReader.factor
         whole = read(self, code)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .expressions import function_of
+from .._checks import check_values
+from .expressions import column_of, function_of
 from .grammar import import_formulaic
 
 
@@ -28,6 +29,13 @@ def _vector(*values: Any) -> list[Any]:
 def _list(*values: Any, **named: Any) -> Any:
     """Python's, or with names R's."""
     return dict(*values, **named) if named else list(*values)
+
+
+def _hashed(values: pd.Series, levels: int) -> pd.DataFrame:
+    """formulaic's, as an indicator of each bucket."""
+    check_values("formula's hashed(...)", len(values), levels, "Ask for fewer levels.")
+    buckets = import_formulaic().transforms.hashed(values, levels).__wrapped__
+    return pd.DataFrame(buckets[:, None] == np.arange(levels))
 
 
 _NUMPY = (
@@ -56,6 +64,7 @@ _OTHERS: dict[str, Any] = {
     "c": _vector,
     "list": _list,
     "isna": pd.isna,
+    "hashed": _hashed,
 }
 
 # Functions and methods that are meant for missing values, so their result says where it is missing.
@@ -92,3 +101,16 @@ def is_elementwise(call: ast.Call) -> bool:
             is_ufunc = isinstance(getattr(np, name, None), np.ufunc)
             return is_ufunc or function_of(call) in ("where", "clip", "round")
     return False
+
+
+def is_surely_by_row(expression: ast.expr) -> bool:
+    """Whether its form alone shows that it gives each row a value from that row."""
+    for node in ast.walk(expression):
+        match node:
+            case ast.Call() if column_of(node) is None and not is_elementwise(node):
+                return False
+            case ast.Attribute(ast.Name("np")):
+                continue
+            case ast.Attribute() | ast.Subscript() | ast.MatMult():
+                return False
+    return True

@@ -33,7 +33,8 @@ def apply_formula(
     `drops_gaps`, a row with any missing value leaves both stages.
     """
     _check_unset(requested)
-    parsed = parse(text, [*table.names, *map(str, getattr(table.index, "names", ()))])
+    levels = [name for name in getattr(table.index, "names", ()) if isinstance(name, str)]
+    parsed = parse(text, [*table.names, *levels])
     has_parameters = bool(first_stage._parameter_names())
     _check_first_stage(text, parsed, has_parameters)
     given = _by_name(table, {role: v for role, v in requested.items() if role not in _OWN})
