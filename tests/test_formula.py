@@ -376,6 +376,7 @@ def test_what_others_read_otherwise_is_said():
         ("I(log1p(coded) + (coded > 1))", np.log1p(DATA.k) + (DATA.k > 1)),
         ("(day %in% c('2001-01-01', '2002-01-01'))", DATA.t.isin([1, 2])),
         ("C(day.dt.to_period('Y'))", pd.get_dummies(DATA.t)),
+        ("I(x if 2 > 1 else h)", DATA.x),
         ("x.map(lambda x: x**2)", DATA.x**2),
     ],
 )

@@ -125,6 +125,8 @@ class Evaluator:
                 return self._apply(node, operator.getitem, inputs, {})
             case ast.Call():
                 return self._call(node)
+            case ast.IfExp(test, yes, no) if not reads(ast.unparse(test)):
+                return self._value(yes if self._value(test).data else no)
             case ast.Lambda():
                 names = namespace() | {
                     "Q": lambda name, **_: self.column(name).data,
