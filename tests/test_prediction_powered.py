@@ -253,6 +253,14 @@ def test_repeated_texts_that_mostly_have_no_label(formula):
         assert_allclose(learned(learner, frame, y, formula=formula).conf_int_, expected.conf_int_)
 
 
+def test_repeated_texts_beside_a_labelled_outcome():
+    frame = DATA[["w"]].assign(text=[f"{t} no{i % 200}" for i, t in enumerate(WORDS)])
+    embedding = FunctionTransformer(lambda X: X[["text"]].map(lambda text: float("you" in text)))
+    model = PredictionPowered(y_prediction=make_pipeline(embedding, LogisticRegression()))
+    with pytest.warns(DataWarning, match="'text' is taken as text.*features"):
+        assert list(model.fit(frame, DATA["x"]).coef_names_) == ["w"]
+
+
 def test_a_choice_of_text_column_is_said_aloud():
     text = [f"{words} item{i}" for i, words in enumerate(WORDS)]
     frame = DATA[["x", "w"]].assign(side=np.where(DATA["g"] % 2, "far end", "near"), text=text)

@@ -32,7 +32,7 @@ def read_data(
     formula = None if request.formula is None else Formula.parse(request.formula, table.names)
     sources, y_source = read_sources(request, formula, y)
     table, roles = assign_roles(
-        table, request, formula, sources, y_source=y_source, weight=sample_weight
+        table, request, formula, sources, y_source=y_source, weight=sample_weight, y=y
     )
     outcome, weight = None if formula else table.beside(y, "y"), weight_column(table, sample_weight)
     targets = [table.select([j]) for j in roles["predictions"]]
