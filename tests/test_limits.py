@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import LOGIT, plain, plain_data
+from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.linear_model import BayesianRidge, LinearRegression, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
@@ -136,6 +137,7 @@ def test_a_crossing_of_too_many_terms_is_refused():
     assert_refused_early(by_formula(f"y ~ ({many})^9 | d ~ z"), interacted(99, 3), 200e6)
 
 
+PROCESS = GaussianProcessRegressor(alpha=1, optimizer=None)
 CAPPED = {
     "formula": (by_formula("y ~ w:C(k) | d ~ z"), 20_000, 100),
     "learner": (by_formula("y ~ 1 | d ~ z:C(k)", first_stage=Ridge()), 20_000, 50),
@@ -143,6 +145,8 @@ CAPPED = {
     "labels": (by_labels("y ~ label:C(k)"), 10_000, 40),
     "beside labels": (by_labels("y ~ label + C(k)"), 6000, 200),
     "category": (by_formula("y ~ C(k) | d ~ z"), 4000, 400),
+    "transformer": (by_formula("y ~ 1 | d ~ z + w + w:z + k + j", first_stage=CUBIC), 50_000, 9),
+    "Gaussian process": (by_formula("y ~ 1 | d ~ z", first_stage=Posterior(PROCESS)), 900, 9),
     "instrument": (by_formula("y ~ w | d ~ z + C(k)"), 3600, 1200),
 }
 

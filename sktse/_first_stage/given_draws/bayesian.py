@@ -8,6 +8,7 @@ from sklearn.linear_model import BayesianRidge
 from sklearn.pipeline import Pipeline
 
 from ..._columns import take_rows
+from ..._memory import COPIES, check_memory
 from ..._numerics import Array, Matrix, draw_normal, standard_normals
 from ..draws.parametric import IndependentSampler, IndexPredictor
 from ..learners.feed import as_input
@@ -59,6 +60,11 @@ def _check(estimator: Any, inputs: StageInput) -> None:
     elif isinstance(model, GaussianProcessRegressor) and inputs.table.n_rows > _MAX_PROCESS_ROWS:
         reason = f"is limited to {_MAX_PROCESS_ROWS:,} rows"
     else:
+        if isinstance(model, GaussianProcessRegressor):
+            what = f"A Gaussian process on {inputs.table.n_rows:,} rows"
+            check_memory(
+                what, COPIES.stage * inputs.table.n_rows**2, "Use CrossFit as first_stage."
+            )
         return
     raise ValueError(f"Posterior({type(model).__name__}) {reason}. Use CrossFit as first_stage.")
 

@@ -11,6 +11,7 @@ from sklearn.base import clone
 
 from ..._checks import check_width, describe
 from ..._columns import Encoder, Named, Table, split_by_density, take_rows
+from ..._memory import COPIES, check_memory
 from ..._numerics import Array, Matrix
 from ..._storage import record
 from ..learners.feed import Feed, as_input
@@ -40,13 +41,9 @@ class Transformed:
             Feed.of(transformer, inputs),
             seeded(clone(transformer), inputs.settings.seed),
         )
-        raw, width = as_input(transformer, feed(inputs.table.take(inputs.first))), 0
+        raw = as_input(transformer, feed(inputs.table.take(inputs.first)))
         if raw.shape[0] > _FEW_ROWS:
-            with suppress(Exception), silence():  # only to learn the width before it is allocated
-                width = (
-                    clone(transformer).fit_transform(take_rows(raw, np.arange(_FEW_ROWS))).shape[1]
-                )
-            check_width("first stage", _numbered(width))
+            _check_output(transformer, take_rows(raw, np.arange(_FEW_ROWS)), inputs.table.n_rows)
         try:
             width = transformer.fit_transform(raw).shape[1]
         except (TypeError, ValueError) as error:
@@ -86,6 +83,19 @@ class OwnColumns:
                 "it must return (n_rows, n_columns)."
             )
         return _checked(out)
+
+
+def _check_output(transformer: Any, few_rows: Any, n_rows: int) -> None:
+    """Learn the width from a few rows, before all of them are allocated."""
+    width = 0
+    n_values = 0
+    with suppress(Exception), silence():
+        trial = clone(transformer).fit_transform(few_rows)
+        width = trial.shape[1]
+        n_values = 0 if sparse.issparse(trial) else n_rows * width
+    check_width("first stage", _numbered(width))
+    what = f"The transformer's {width:,} columns of {n_rows:,} rows"
+    check_memory(what, COPIES.basis * n_values, "Make fewer columns.")
 
 
 def _numbered(width: int) -> list[str]:
