@@ -15,6 +15,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 
+import sktse
 from sktse import (
     Estimated,
     Parameter,
@@ -101,6 +102,18 @@ def make_cases():
     }
 
 
+def cases_since_0_3():
+    """Those whose records release 0.2 could not make."""
+    return {
+        "merged levels": by_formula(
+            "y ~ i(k, g, ref=1) + i(firm, w, bin={'a': range(20)}) | d ~ z"
+        ),
+        "logic": by_formula("y ~ I(b & g == 'a') + (x - 1)^2 + holes.fillna(0) | d ~ z"),
+        "offset": by_formula("count ~ w + offset(log(x)) | d ~ z", None, POISSON),
+        "terms, remembered": by_terms("d + d_residual * i(k, ref=2) + d:scale(x)"),
+    }
+
+
 def fit(model, frame):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -130,7 +143,10 @@ def report(model, frame):
 
 def store(path):
     frame, sample = make_frame(), {}
-    for name, model in make_cases().items():
+    newer = (
+        {} if sktse.__version__ == "0.1.0" else cases_since_0_3()
+    )  # as release 0.2 called itself
+    for name, model in (make_cases() | newer).items():
         fitted = fit(clone(model), frame)
         sample[name] = {"fitted": pickle.dumps(fitted), "results": report(fitted, frame)}
     with open(path, "wb") as file:

@@ -39,6 +39,10 @@ SAMPLES = {
 }
 RELEASE_0_1 = SAMPLES["pickles-0.1"]["models"]
 RELEASE_0_2 = pickle.loads(gzip.decompress((STORED / "release-0.2.gz").read_bytes()))
+RELEASES = {
+    "0.2": RELEASE_0_2,
+    "0.3": pickle.loads(gzip.decompress((STORED / "release-0.3.gz").read_bytes())),
+}
 CASES = stored_cases.make_cases()
 # Later releases have corrected the inference of other refits, but no plug-in estimate.
 SAME_INFERENCE = ("paper", "median", "GMM", "minimum distance", "copula")
@@ -162,12 +166,15 @@ def test_stored_formula_models_open():
         assert not [text for text in texts if re.match(r"formulaic|sktse\.(\w+\.)*_", text)]
 
 
-@pytest.mark.parametrize("name", RELEASE_0_2)
-def test_a_model_of_release_0_2_reports_what_it_did(name):
-    model, frame = pickle.loads(RELEASE_0_2[name]["fitted"]), stored_release.make_frame()
+@pytest.mark.parametrize(
+    ("release", "name"), [(release, name) for release in RELEASES for name in RELEASES[release]]
+)
+def test_a_model_of_a_release_reports_what_it_did(release, name):
+    stored = RELEASES[release][name]
+    model, frame = pickle.loads(stored["fitted"]), stored_release.make_frame()
     again = pickle.dumps(model)
     for own in (model, pickle.loads(again)):
-        assert_reports(stored_release.report(own, frame), RELEASE_0_2[name]["results"], 1e-5)
+        assert_reports(stored_release.report(own, frame), stored["results"], 1e-5)
     texts = [text for _, text, _ in pickletools.genops(again) if isinstance(text, str)]
     assert not [text for text in texts if re.match(r"formulaic|sktse\.(\w+\.)*_", text)]
 
