@@ -128,7 +128,16 @@ def messages(error):
         error = error.__cause__ or error.__context__
 
 
-@estimator_checks.parametrize_with_checks(ESTIMATORS)
+def case_name(value):
+    """Not its repr, in which a function's address differs between parallel workers."""
+    return getattr(getattr(value, "func", value), "__name__", type(value).__name__)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "check"),
+    [pair for own in ESTIMATORS for pair in estimator_checks.estimator_checks_generator(own)],
+    ids=case_name,
+)
 def test_estimator_checks(estimator, check):
     name = getattr(check, "func", check).__name__
     try:
