@@ -293,9 +293,7 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
             "First stage": describe(model.first_stage),
             "Second stage": f"{describe(second_stage)}, on the {plug_in._describe()}",
         }
-        table_names = (reading.table_names if reading else {}) | getattr(
-            plug_in, "_table_names", {}
-        )
+        table_names = {**(reading.table_names if reading else {}), **plug_in._table_names}
         self._conclude(stages, solution, facts | review, name_of(y), table_names=table_names)
         formula = reading.formula if reading else None
         self._keep_stages(model, stages, solution, self.missing, formula=formula)

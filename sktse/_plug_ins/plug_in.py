@@ -1,6 +1,7 @@
 """The contract that every plug-in meets."""
 
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,7 @@ class PlugIn(Stored, BaseEstimator):
     extra_columns: Sequence[str] = ()
     _selects = False  # whether the generated column chooses the second stage's rows
     _instruments = False  # whether `coef_` takes the prediction as an instrument
+    _table_names: Mapping[str, str] = MappingProxyType({})  # of its columns, if pyfixest's differ
     _undefined = "gives NaN, infinity or a weight that is not positive"
 
     def columns(self, predicted: Values, observed: Values) -> Values:
