@@ -63,10 +63,9 @@ def widest(name):
     kind = PredictionPowered if options is LABELS else SimulatedTwoStage
     levels = min(14_000, n_rows // 6)
     while True:
-        start = time.perf_counter()
         try:
             kind(formula=formula, random_state=0, **options).fit(data.assign(k=data.index % levels))
-            result = f"fits in {time.perf_counter() - start:.0f} s"
+            result = "fits"
         except MemoryError:
             result = "**runs out of memory**"
         except ValueError as error:
