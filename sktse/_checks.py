@@ -11,6 +11,7 @@ from ._memory import COPIES, check_memory
 
 MAX_DRAWS = 1_000_000
 MAX_COLUMNS = 15_000
+MAX_LEVELS_A_ROW = 0.9  # with more, a category is refused as a regressor
 MAX_SIMULATED_VALUES = 400_000_000
 
 

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._checks import MAX_COLUMNS, check_width, listing
+from .._checks import MAX_COLUMNS, MAX_LEVELS_A_ROW, check_width, listing
 from .._numerics import Array, CodedMatrix, Effects, Matrix
 from .._solvers import Solver, least_squares
 from .._storage import record
 from .._warnings import DataWarning, warn
 from .table import Table
 
-_MAX_LEVELS_A_ROW = 0.9
 _FEW_LEVELS = 150  # so many absorbed effects cost less as indicators than swept out
 
 
@@ -223,7 +222,7 @@ def has_many_levels(table: Table, columns: Sequence[int]) -> bool:
 
 def _checked_levels(table: Table, column: int) -> pd.Index:
     levels = table.levels(column)
-    if len(levels) > MAX_COLUMNS or len(levels) > max(_MAX_LEVELS_A_ROW * table.n_rows, 2):
+    if len(levels) > MAX_COLUMNS or len(levels) > max(MAX_LEVELS_A_ROW * table.n_rows, 2):
         raise ValueError(
             f"Column {table.names[column]!r} has {len(levels):,} categories in {table.n_rows:,} "
             f"rows; the limit is {MAX_COLUMNS:,}, and 90% of the rows. If it is an ID, drop it "

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import MAX_COLUMNS, check_choice, listing
+from .._checks import MAX_COLUMNS, MAX_LEVELS_A_ROW, check_choice, listing
 from .._columns import Columns, Table, find_columns
 from .._first_stage import text_columns
 from .._numerics import Array
 from .._warnings import DataWarning, warn
 from .formula import Formula
 
-_MAX_LEVELS_A_ROW = 0.9  # with more, a category is refused as a regressor
 _FEW_LEVELS_A_ROW = 0.5  # with no more, a column of text may be meant as a category
 _MANY_LEVELS = 50
 _FEW_UNLABELLED = 5  # levels; more labels would mend so few
@@ -159,7 +158,7 @@ def _n_levels(table: Table, column: int) -> int:
 
 
 def _is_too_varied(table: Table, column: int) -> bool:
-    return _n_levels(table, column) > min(MAX_COLUMNS, _MAX_LEVELS_A_ROW * table.n_rows)
+    return _n_levels(table, column) > min(MAX_COLUMNS, MAX_LEVELS_A_ROW * table.n_rows)
 
 
 def _cannot_regress(table: Table, column: int, labelled: Array) -> bool:
