@@ -33,3 +33,4 @@ from .regression.glm import GLMSandwich
 from .regression.ols import OLSSandwich
 from .regression.spline import SplineBasis
 from .stage_input import LearnedControls, Projection, StageFit, StageInput
+from .stage_traits import StageTraits

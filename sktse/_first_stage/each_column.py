@@ -18,6 +18,7 @@ from .draws.sampler import Draws, Linearised, RowErrors, Sampler
 from .first_stage import FirstStage
 from .given_draws.estimated import Estimated
 from .stage_input import StageFit, StageInput
+from .stage_traits import StageTraits
 
 _CRITICAL = 2.8
 
@@ -32,11 +33,21 @@ class EachColumn(FirstStage):
 
     def __post_init__(self) -> None:
         self._stage_model = _SideBySide(self.stages)
-        self._is_parametric = all(stage._is_parametric for stage in self.stages)
+
+    def _stage_traits(self) -> StageTraits:
+        each = [stage._stage_traits() for stage in self.stages]
+        return StageTraits(
+            is_parametric=all(traits.is_parametric for traits in each),
+            is_learner=any(traits.is_learner for traits in each),
+            is_flexible=any(traits.is_flexible for traits in each),
+            needs_labels=any(traits.needs_labels for traits in each),
+            takes_nan=all(traits.takes_nan for traits in each),
+        )
 
     def _request(self, requested: dict[str, Columns]) -> dict[str, Columns]:
         keys = _listed(requested["generated"])
-        if len(keys) != len(self.stages) or any(s._parameter_names() for s in self.stages):
+        has_parameters = any(stage._stage_traits().parameter_names for stage in self.stages)
+        if len(keys) != len(self.stages) or has_parameters:
             raise ValueError(
                 f"first_stage lists {len(self.stages)} stage(s) for {len(keys)} generated "
                 "column(s). Give one for each, in their order; a Parameter stands alone."
@@ -116,18 +127,6 @@ class EachColumn(FirstStage):
     def _keep_intercept(self, keep: bool = True) -> None:
         for stage in self.stages:
             stage._keep_intercept(keep)
-
-    def _takes_nan(self) -> bool:
-        return all(stage._takes_nan() for stage in self.stages)
-
-    def _is_flexible(self) -> bool:
-        return any(stage._is_flexible() for stage in self.stages)
-
-    def _is_learner(self) -> bool:
-        return any(stage._is_learner() for stage in self.stages)
-
-    def _needs_labels(self) -> bool:
-        return any(stage._needs_labels() for stage in self.stages)
 
 
 def _check_estimates(inputs: StageInput, fits: list[StageFit]) -> None:

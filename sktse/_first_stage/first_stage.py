@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_simulation_size
@@ -29,6 +28,7 @@ from .regression.design import Design, FittedIndex
 from .regression.expansions import OwnColumns
 from .regression.projection import fit_projection
 from .stage_input import StageFit, StageInput
+from .stage_traits import StageTraits
 
 
 class FirstStage(Stored, BaseEstimator):
@@ -55,7 +55,6 @@ class FirstStage(Stored, BaseEstimator):
     # Private names here are long ones, so that no subclass's helper overrides them by chance.
     _stored = ("_stage_model",)
     _stage_model: Any  # a record that can `predict(table)`
-    _is_parametric = True
     params_: Array
 
     def least_squares_columns(self, X: Array) -> Array:
@@ -158,7 +157,7 @@ class FirstStage(Stored, BaseEstimator):
         -------
         ndarray of shape (n_rows,) or (n_rows, n_generated)
         """
-        if self._has_own_method("predict_draws"):
+        if _implements(self, "predict_draws"):
             return np.asarray(self.predict_draws(X, np.asarray(self.params_)[None]))[:, 0]
         check_is_fitted(self)
         out = self._stage_model.predict(as_in_fit(self, Table.of(X)))
@@ -168,6 +167,10 @@ class FirstStage(Stored, BaseEstimator):
     def coef_names_(self) -> Array:
         """Of a regression's `coef_`. They are made when asked for, as there may be millions."""
         return self._stage_model.design.slope_names(self._stage_model.table_names)
+
+    def _stage_traits(self) -> StageTraits:
+        """What it is. This may depend on its parameters, but not on any data."""
+        return StageTraits(can_sweep=_implements(self, "least_squares_columns"))
 
     def _fit_stage(self, inputs: StageInput) -> StageFit:
         self._stage_model, fitted = self._learn_stage(inputs)
@@ -182,12 +185,13 @@ class FirstStage(Stored, BaseEstimator):
 
         inputs.refuse_absorb(self)
         encoder = Encoder.learn(inputs.table, inputs.features, has_constant=True)
-        X, settings = encoder.dense(inputs.table), inputs.settings
+        X = encoder.dense(inputs.table)
+        settings = inputs.settings
         data, options = training_data(self.fit, X, encoder.names, inputs)
         self.fit(*data, **options)
         params = np.asarray(self.params_, dtype=float)
         model = FunctionModel(self.predict_draws, encoder, len(inputs.generated_names), params)
-        if self._has_own_method("influence"):
+        if _implements(self, "influence"):
             rows = self.influence(*data, **options)
             term = Term.of(checked_shape("influence", rows, (len(data[0]), len(params))))
             return model, influence_fit(model, X, term.scatter(inputs.first), inputs)
@@ -205,13 +209,11 @@ class FirstStage(Stored, BaseEstimator):
         return model
 
     def _least_squares_design(self, inputs: StageInput) -> Design | None:
-        if not self._has_own_method("least_squares_columns"):
+        if not _implements(self, "least_squares_columns"):
             return None
-        table, encoder = (
-            inputs.table,
-            Encoder.learn(inputs.table, inputs.features, has_constant=True),
-        )
-        if self._has_own_method("fit"):
+        table = inputs.table
+        encoder = Encoder.learn(table, inputs.features, has_constant=True)
+        if _implements(self, "fit"):
             data, options = training_data(self.fit, encoder.dense(table), encoder.names, inputs)
             self.fit(*data, **options)
         return Design.of(inputs).beside(OwnColumns.of(self.least_squares_columns, encoder, table))
@@ -220,54 +222,41 @@ class FirstStage(Stored, BaseEstimator):
         """The estimator's roles, with any that this stage adds or changes."""
         return requested
 
-    def _parameter_names(self) -> list[str]:
-        """If its parameters take the place of generated columns."""
-        return []
-
     def _stage_result(self) -> Any:
         """What to show as `first_stage_`."""
         return self
 
     def _keep_intercept(self, keep: bool = True) -> None:
         """Without the second stage's intercept, its prediction's error would not have mean zero."""
-        if self._is_parametric:
+        if self._stage_traits().is_parametric:
             self.set_params(**dict.fromkeys(with_parameter(self, "fit_intercept"), keep))
-
-    def _has_own_method(self, name: str) -> bool:
-        return getattr(type(self), name) is not getattr(FirstStage, name)
-
-    def _complete_columns(self, roles: Roles, missing: str) -> list[int]:
-        """The first stage's columns that may hold no missing value."""
-        passed_on = roles.instruments if self._takes_nan() and missing != "drop" else []
-        return [j for j in roles.first_stage if j not in passed_on]
-
-    def _takes_nan(self) -> bool:
-        return False
-
-    def _takes_nan_in_controls(self) -> bool:
-        """Whether it does so, before a second stage that can take learned controls."""
-        return False
 
     def _control_fills(self) -> dict[str, float]:
         """Once it is fitted: by name, what a regression reads in a control's gaps."""
         return {}
 
+    def _parameter_names(self) -> list[str]:
+        return list(self._stage_traits().parameter_names)
+
+    def _complete_columns(self, roles: Roles, missing: str) -> list[int]:
+        return self._stage_traits().complete_columns(roles, missing)
+
+    def _takes_nan_in_controls(self) -> bool:
+        return self._stage_traits().takes_nan_in_controls
+
     def _is_flexible(self) -> bool:
-        """Whether its prediction may follow a curve in the controls."""
-        return True
+        return self._stage_traits().is_flexible
 
     def _can_sweep(self) -> bool:
-        """Whether it is least squares in the absorbed effects, or has no use for them."""
-        return self._has_own_method("least_squares_columns") or self._has_own_method(
-            "_least_squares_design"
-        )
-
-    def _is_learner(self) -> bool:
-        """Whether it shrinks or selects, and so has a bias that its draws do not show."""
-        return not self._is_parametric
+        return self._stage_traits().can_sweep
 
     def _needs_labels(self) -> bool:
-        return True
+        return self._stage_traits().needs_labels
+
+
+def _implements(stage: FirstStage, method: str) -> bool:
+    """Whether its class overrides one of the public methods, which says which contract it meets."""
+    return getattr(type(stage), method) is not getattr(FirstStage, method)
 
 
 class RegressorStage(RegressorMixin, FirstStage):
@@ -299,14 +288,14 @@ class RegressorStage(RegressorMixin, FirstStage):
         target = Table.of(y if len(y.shape) == 2 else np.reshape(np.asarray(y), (-1, 1)))
         if target.n_rows != table.n_rows:
             raise ValueError(f"X has {table.n_rows} rows, but y has {target.n_rows}.")
-        columns, outputs = list(range(len(table.names))), list(range(len(target.names)))
+        columns = list(range(len(table.names)))
+        outputs = list(range(len(target.names)))
         weights = all_weights(table, sample_weight)
-        table, target, weights = (
-            table.take(weights > 0),
-            target.take(weights > 0),
-            weights[weights > 0],
-        )
-        if target.missing(outputs) or (table.missing(columns) and not self._takes_nan()):
+        table = table.take(weights > 0)
+        target = target.take(weights > 0)
+        weights = weights[weights > 0]
+        takes_nan = self._stage_traits().takes_nan
+        if target.missing(outputs) or (table.missing(columns) and not takes_nan):
             raise ValueError("X or y contains NaN. Drop those rows first.")
         table.check_finite(columns)
         target.check_finite(outputs)
@@ -320,13 +309,8 @@ class RegressorStage(RegressorMixin, FirstStage):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = self._takes_sparse()
-        tags.input_tags.allow_nan = self._takes_nan()
+        traits = self._stage_traits()
+        tags.input_tags.sparse = traits.takes_sparse
+        tags.input_tags.allow_nan = traits.takes_nan
         tags.target_tags.multi_output = True
         return tags
-
-    def _takes_sparse(self) -> bool:
-        """Whether the estimator or transformer that it hands X to does, if it has one."""
-        part = getattr(self, "estimator", None)
-        part = getattr(self, "transformer", None) if part is None else part
-        return not hasattr(part, "__sklearn_tags__") or get_tags(part).input_tags.sparse

@@ -18,6 +18,7 @@ from .first_stage import FirstStage
 from .functions import checked_shape
 from .given_draws.alignment import covariance_by_name
 from .stage_input import StageFit, StageInput
+from .stage_traits import StageTraits
 
 
 class Parameter(FirstStage):
@@ -63,7 +64,11 @@ class Parameter(FirstStage):
         self.estimate = estimate
         self.covariance = covariance
 
-    def _parameter_names(self) -> list[str]:
+    def _stage_traits(self) -> StageTraits:
+        names = tuple(self._names())
+        return StageTraits(is_flexible=False, needs_labels=False, parameter_names=names)
+
+    def _names(self) -> list[str]:
         is_fitted = self.estimator is not None
         named = getattr(self.estimator, "start", None) if is_fitted else self.estimate
         given = [value is not None for value in (self.estimate, self.covariance)]
@@ -87,7 +92,7 @@ class Parameter(FirstStage):
     def _learn_stage(self, inputs: StageInput) -> tuple[Any, StageFit]:
         if self.estimator is None:
             self.params_ = np.array(list(dict(self.estimate).values()), dtype=float)
-            spread = covariance_by_name(self.covariance, self._parameter_names())
+            spread = covariance_by_name(self.covariance, self._names())
             spread = checked_shape("covariance", spread, self.params_.shape * 2)
             if not np.isfinite(self.params_).all():
                 raise ValueError(f"Parameter's estimate must be finite; got {self.estimate!r}.")
@@ -123,12 +128,6 @@ class Parameter(FirstStage):
         scores = stage.row_scores(params, X, y) * weights[:, None]
         scores *= inputs.dependence.count_factor(*scores.shape)
         return Term.of(solve(stage.negative_hessian(params, X, y, weights), scores.T).T)
-
-    def _is_flexible(self) -> bool:
-        return False
-
-    def _needs_labels(self) -> bool:
-        return False
 
 
 @record("constants")

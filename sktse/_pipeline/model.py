@@ -54,11 +54,12 @@ class Model:
         roles, index = sample.roles, self.second_stage._index_model
         intercept = index is not None and index.fit_intercept
         table = sample.table.take(sample.second)  # so that `predict` knows those rows' categories
+        traits = self.first_stage._stage_traits()
         self.plug_in._adapt(sample)
         kind, swept = Layout.of(self.plug_in, Encoder([]), sample), tuple[int, ...]()
-        if index and not index.is_penalised and self.first_stage._can_sweep():
+        if index and not index.is_penalised and traits.can_sweep:
             is_exact = index.family.is_linear and self.debias in ("auto", "root")
-            swept = choose_swept(sample, self.first_stage, kind, is_exact)
+            swept = choose_swept(sample, traits, kind, is_exact)
         sample = replace(sample, swept=swept)
         exogenous = Encoder.learn(
             table,
@@ -100,11 +101,11 @@ class Model:
             None if first.keep is None else sample.take(~first.keep & sample.first & sample.second)
         )
         sample = sample if first.keep is None else sample.take(first.keep)
-        if sample.by_instruments and self.first_stage._needs_labels():
+        if sample.by_instruments and traits.needs_labels:
             _check_reproduced(self.first_stage, sample, first)
         if index is not None and not self.plug_in._has_offset():  # elsewhere y may be a stand-in
             refuse_generated_as_y(sample)
-        if at_risk and not first.learned and self.first_stage._is_flexible():
+        if at_risk and not first.learned and traits.is_flexible:
             is_iv = bool(family and family.is_linear and (sample.first & sample.second).all())
             check_controls(sample, first.prediction, settings.seed, is_iv)
         return Stages(

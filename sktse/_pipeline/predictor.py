@@ -88,7 +88,8 @@ class Predictor:
 
     def first_stage_values(self, table: Table) -> Array:
         """The first stage's predictions, with NaN in incomplete rows."""
-        rows = self._complete(table, self.first_stage._complete_columns(self.roles, self.missing))
+        traits = self.first_stage._stage_traits()
+        rows = self._complete(table, traits.complete_columns(self.roles, self.missing))
         out = np.full((table.n_rows, len(self.layout.generated.names)), np.nan)
         if rows.any():
             own = self._own(table.take(rows))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import MAX_COLUMNS
 from .._columns import Sample, has_many_levels
-from .._first_stage import FirstStage
+from .._first_stage import StageTraits
 from .._inference import Solution, Stages
 from .._numerics import Array, Effects, Matrix, among
 from .._plug_ins import Layout
@@ -19,7 +19,7 @@ _MANY_INDICATORS = 50
 
 
 def choose_swept(
-    sample: Sample, first_stage: FirstStage, layout: Layout, is_exact: bool
+    sample: Sample, traits: StageTraits, layout: Layout, is_exact: bool
 ) -> tuple[int, ...]:
     """Draws leave swept effects out, so the second stage must absorb their errors whole.
 
@@ -31,7 +31,7 @@ def choose_swept(
     labels = [j for j in roles.instruments + roles.exogenous if table.kind(j) == "category"]
     swept = list(roles.absorb)
     if layout.is_offset and is_exact and not roles.estimates:
-        if not (first_stage._is_flexible() or first_stage._is_learner()):
+        if not (traits.is_flexible or traits.is_learner):
             swept += [j for j in roles.instruments if j in labels]
     elif not layout.sign or (roles.estimates and not is_exact):
         return ()

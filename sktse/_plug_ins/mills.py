@@ -30,7 +30,8 @@ class Mills(PlugIn):
 
     def _first_stage(self, given: Any) -> FirstStage:
         stage = as_first_stage(GLMSandwich("probit") if given is None else given)
-        if not stage._is_parametric or stage._parameter_names():
+        traits = stage._stage_traits()
+        if not traits.is_parametric or traits.parameter_names:
             raise ValueError(
                 "plug_in='mills' needs a parametric selection model, not a penalised or "
                 "cross-fitted one. Use GLMSandwich('probit'), with a transformer for flexibility, "

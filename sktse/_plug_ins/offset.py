@@ -52,7 +52,7 @@ class Offset(PlugIn):
                     "dtype 'category'.",
                     DataWarning,
                 )
-        if first_stage._is_learner() and (names := _predictable(sample, prediction)):
+        if first_stage._stage_traits().is_learner and (names := _predictable(sample, prediction)):
             warn(
                 f"{listing(names)} can be told from the first stage's columns, so what "
                 f"{describe(first_stage)} fails to learn biases the estimate, and the interval "
@@ -65,7 +65,7 @@ class Offset(PlugIn):
         )
         if (
             is_residual
-            and not first_stage._is_learner()
+            and not first_stage._stage_traits().is_learner
             and (names := _predictable(sample, prediction[:, :0]))
         ):
             warn(

@@ -115,7 +115,7 @@ class PropensityWeights(PlugIn):
     def _first_stage(self, given: Any) -> FirstStage:
         check_choice("estimand", self.estimand, list(_ESTIMANDS))
         stage = as_first_stage(GLMSandwich() if given is None else given)
-        if stage._is_learner():
+        if stage._stage_traits().is_learner:
             raise ValueError(
                 f"PropensityWeights cannot use {describe(given)}. A learner's or a penalised "
                 "model's bias passes into the estimate, and only a model of the outcome could take "

@@ -18,6 +18,7 @@ from ..draws.tiles import TILE_VALUES
 from ..first_stage import FirstStage
 from ..regression.projector import Projector
 from ..stage_input import StageFit, StageInput
+from ..stage_traits import StageTraits
 from .alignment import parameter_names
 
 # Rows that repeat an estimate are reported if they add this share to a variance, beyond chance.
@@ -61,8 +62,6 @@ class Estimated(FirstStage):
     >>> model.coef_.round(1), model.debiased_coef_.round(1)
     (array([1.]), array([2.]))
     """
-
-    _is_parametric = False
 
     def __init__(self, stderr: Columns) -> None:
         self.stderr = stderr
@@ -117,14 +116,8 @@ class Estimated(FirstStage):
         sampler = _RowSampler(prediction[inputs.second], errors, inputs.dependence)
         return model, StageFit(prediction, sampler)
 
-    def _can_sweep(self) -> bool:
-        return True
-
-    def _is_flexible(self) -> bool:
-        return False
-
-    def _is_learner(self) -> bool:
-        return False
+    def _stage_traits(self) -> StageTraits:
+        return StageTraits(is_parametric=False, is_flexible=False, can_sweep=True)
 
 
 @record("as given")

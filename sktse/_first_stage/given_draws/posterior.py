@@ -13,8 +13,9 @@ from ..._warnings import FirstStageWarning, warn
 from ..draws.parametric import IndependentSampler
 from ..first_stage import RegressorStage
 from ..functions import FunctionModel, checked_shape, training_data
-from ..learners.nested import takes_nan
+from ..learners.nested import takes_nan, takes_sparse
 from ..stage_input import StageFit, StageInput
+from ..stage_traits import StageTraits
 from .alignment import (
     Names,
     columns_by_name,
@@ -174,19 +175,19 @@ class Posterior(RegressorStage):
             )
         return estimate, draws, own
 
-    def _takes_nan(self) -> bool:
-        return self.estimator is not None and takes_nan(self.estimator)
+    def _stage_traits(self) -> StageTraits:
+        has_estimator = self.estimator is not None
+        return StageTraits(
+            is_learner=has_estimator,
+            needs_labels=has_estimator or callable(self.draws),
+            takes_sparse=takes_sparse(self.estimator),
+            takes_nan=takes_nan(self.estimator),
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = self.estimator is None
         return tags
-
-    def _is_learner(self) -> bool:
-        return self.estimator is not None
-
-    def _needs_labels(self) -> bool:
-        return self.estimator is not None or callable(self.draws)
 
 
 @record("values by row")

@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -21,8 +22,9 @@ from ..first_stage import RegressorStage
 from ..regression.glm import find_separations
 from ..regression.ols import OLSSandwich
 from ..stage_input import StageFit, StageInput
+from ..stage_traits import StageTraits
 from .learner import Learners, Trainer, check_learner, check_uncalibrated
-from .nested import takes_nan
+from .nested import takes_nan, takes_sparse
 from .out_of_bag import OutOfBag
 
 _FEW_VALUES = 5000
@@ -101,12 +103,15 @@ class Bootstrap(RegressorStage):
             return OLSSandwich(fit_intercept=estimator.fit_intercept)
         return estimator
 
-    def _is_learner(self) -> bool:
-        model = read_index_model(self.estimator)
-        return model is None or model.is_penalised
-
-    def _takes_nan(self) -> bool:
-        return takes_nan(self.estimator)
+    def _stage_traits(self) -> StageTraits:
+        model = None
+        with suppress(ValueError):  # a bad parameter is for `fit` to refuse
+            model = read_index_model(self.estimator)
+        return StageTraits(
+            is_learner=model is None or model.is_penalised,
+            takes_sparse=takes_sparse(self.estimator),
+            takes_nan=takes_nan(self.estimator),
+        )
 
 
 class _Resampler:

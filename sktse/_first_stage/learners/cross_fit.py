@@ -18,12 +18,13 @@ from ..controls.leftovers import control_trainers
 from ..first_stage import RegressorStage
 from ..regression.design import Design
 from ..stage_input import StageFit, StageInput
+from ..stage_traits import StageTraits
 from .calibration import calibrate, calibrated_fit, isolated_fit
 from .feed import Feed
 from .fold_model import FoldData, FoldModel
 from .folds import DEFAULT_FOLDS, MAX_REPEATS, assign_folds, hash_rows
 from .learner import Learners, Trainer, check_learner
-from .nested import takes_nan
+from .nested import takes_nan, takes_sparse
 from .recentring import Recentring
 
 _Fits = tuple[list[list[FoldModel]], list[Array], list[Split]]  # models and predictions, by split
@@ -84,8 +85,6 @@ class CrossFit(RegressorStage):
     Chernozhukov, Chetverikov, Demirer, Duflo, Hansen, Newey and Robins (2018), *Double/Debiased
     Machine Learning for Treatment and Structural Parameters*.
     """
-
-    _is_parametric = False
 
     def __init__(
         self,
@@ -177,16 +176,20 @@ class CrossFit(RegressorStage):
         splits = [Split(split, prediction - rest, rest) for split in folds]
         return [[FoldModel(learners, np.zeros(1))]], [prediction], splits
 
-    def _can_sweep(self) -> bool:
-        return True
-
-    def _takes_nan(self) -> bool:
-        return takes_nan(self.estimator)
-
-    def _takes_nan_in_controls(self) -> bool:
-        named = self._controls_learner()
-        is_learned = self.controls == "learned" if named is None else takes_nan(named)
-        return is_learned and self._takes_nan()
+    def _stage_traits(self) -> StageTraits:
+        reads_nan = takes_nan(self.estimator)
+        if isinstance(self.controls, str):
+            learns_from_nan = self.controls == "learned"
+        else:
+            learns_from_nan = takes_nan(self.controls)
+        return StageTraits(
+            is_parametric=False,
+            is_learner=True,
+            can_sweep=True,
+            takes_sparse=takes_sparse(self.estimator),
+            takes_nan=reads_nan,
+            takes_nan_in_controls=reads_nan and learns_from_nan,
+        )
 
     def _control_fills(self) -> dict[str, float]:
         return self._stage_model.fills

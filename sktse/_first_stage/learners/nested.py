@@ -112,6 +112,11 @@ def text_columns(estimator: Any) -> list[str | None]:
     return [name for part in parts for name in text_columns(part)]
 
 
+def takes_sparse(estimator: Any) -> bool:
+    """One that has no tags is given the benefit of the doubt."""
+    return not hasattr(estimator, "__sklearn_tags__") or get_tags(estimator).input_tags.sparse
+
+
 def takes_nan(estimator: Any) -> bool:
     if isinstance(estimator, Pipeline):
         return removes_nan(estimator) or takes_nan(estimator.steps[-1][1])

@@ -29,8 +29,9 @@ from ..draws.own_pull import least_squares_pull
 from ..draws.parametric import IndexPredictor, InfluenceSampler
 from ..equations import Equation
 from ..first_stage import RegressorStage
-from ..learners.nested import removes_nan
+from ..learners.nested import removes_nan, takes_sparse
 from ..stage_input import Separation, StageFit, StageInput
+from ..stage_traits import StageTraits
 from .design import Design, FittedIndex, check_support
 
 _FAMILIES: dict[str, Family] = {
@@ -163,11 +164,12 @@ class GLMSandwich(RegressorStage):
             tags.target_tags.positive_only = not (family.is_linear or family.is_binary)
         return tags
 
-    def _is_flexible(self) -> bool:
-        return self.transformer is not None
-
-    def _takes_nan(self) -> bool:
-        return removes_nan(self.transformer)
+    def _stage_traits(self) -> StageTraits:
+        return StageTraits(
+            is_flexible=self.transformer is not None,
+            takes_sparse=takes_sparse(self.transformer),
+            takes_nan=removes_nan(self.transformer),
+        )
 
 
 def find_separations(model: IndexModel, inputs: StageInput) -> list[Separation]:

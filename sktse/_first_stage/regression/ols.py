@@ -3,8 +3,9 @@
 from typing import Any
 
 from ..first_stage import RegressorStage
-from ..learners.nested import removes_nan
+from ..learners.nested import removes_nan, takes_sparse
 from ..stage_input import StageInput
+from ..stage_traits import StageTraits
 from .design import Design
 
 
@@ -52,8 +53,10 @@ class OLSSandwich(RegressorStage):
     def _least_squares_design(self, inputs: StageInput) -> Design:
         return Design.of(inputs, self.fit_intercept).expanded(inputs, self.transformer)
 
-    def _is_flexible(self) -> bool:
-        return self.transformer is not None
-
-    def _takes_nan(self) -> bool:
-        return removes_nan(self.transformer)
+    def _stage_traits(self) -> StageTraits:
+        return StageTraits(
+            is_flexible=self.transformer is not None,
+            can_sweep=True,
+            takes_sparse=takes_sparse(self.transformer),
+            takes_nan=removes_nan(self.transformer),
+        )

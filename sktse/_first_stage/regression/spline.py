@@ -12,6 +12,7 @@ from ..._numerics import Array, Matrix
 from ..._storage import record
 from ..first_stage import RegressorStage
 from ..stage_input import StageInput
+from ..stage_traits import StageTraits
 from .design import Design
 
 _DENSE_LIMIT = 2**25
@@ -52,6 +53,9 @@ class SplineBasis(RegressorStage):
         self.n_knots = n_knots
         self.degree = degree
         self.bounds = bounds
+
+    def _stage_traits(self) -> StageTraits:
+        return StageTraits(can_sweep=True)
 
     def _least_squares_design(self, inputs: StageInput) -> Design:
         check_integer("n_knots", self.n_knots, 2, MAX_COLUMNS)
