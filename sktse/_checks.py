@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 from sklearn.base import BaseEstimator
 
 from ._memory import COPIES, check_memory
@@ -99,6 +100,13 @@ def listing(names: Sequence[Any], limit: int = 6) -> str:
     """Quote a few names for a message, and count the rest."""
     shown = ", ".join(repr(str(name)) for name in names[:limit])
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"
+
+
+def as_list(columns: Any) -> list[Any]:
+    """A parameter that takes None, one column or several, as a list."""
+    if columns is None:
+        return []
+    return [columns] if isinstance(columns, str) or not np.iterable(columns) else list(columns)
 
 
 def describe(estimator: Any) -> str:

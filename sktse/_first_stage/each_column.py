@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._checks import describe, listing
+from .._checks import as_list, describe, listing
 from .._columns import Columns, Encoder, Table
 from .._dependence import Dependence, Term
 from .._numerics import Array, Matrix, Stream, stream
@@ -45,7 +45,8 @@ class EachColumn(FirstStage):
         )
 
     def _request(self, requested: dict[str, Columns]) -> dict[str, Columns]:
-        keys = _listed(requested["generated"])
+        generated = requested["generated"]
+        keys = [None] if generated is None else as_list(generated)
         has_parameters = any(stage._stage_traits().parameter_names for stage in self.stages)
         if len(keys) != len(self.stages) or has_parameters:
             raise ValueError(
@@ -57,7 +58,7 @@ class EachColumn(FirstStage):
             for stage, key in zip(self.stages, keys, strict=True)
         ]
         own = {
-            role: [key for roles in each for key in _listed(roles.get(role, []))]
+            role: [key for roles in each for key in as_list(roles.get(role, []))]
             for role in ("estimates", "stderr")
         }
         if len(own["estimates"]) != len(own["stderr"]):
@@ -159,10 +160,6 @@ def _check_estimates(inputs: StageInput, fits: list[StageFit]) -> None:
                 f"is offered: list {name!r} in controls, if its noise is small.",
                 FirstStageWarning,
             )
-
-
-def _listed(columns: Any) -> list[Any]:
-    return [columns] if isinstance(columns, str | int | np.integer | None) else list(columns)
 
 
 @dataclass(frozen=True)
