@@ -112,9 +112,16 @@ class Problem:
         """The bias that `params` would have even if the first stage were known."""
         return np.zeros(len(self.params))
 
-    def least_variances(self) -> Array | None:
-        """A floor for each reported estimate's own variance, where the model implies one."""
+    def implied_covariance(self) -> Array | None:
+        """Of the reported estimates, given the first stage, where the model implies one.
+
+        It is a floor for the variance of each, and of any combination.
+        """
         return None
+
+    def least_variances(self) -> Array | None:
+        covariance = self.implied_covariance()
+        return None if covariance is None else np.diag(covariance)
 
     def check_information(self) -> None:
         """Warn if too little in the data informs the estimates for any interval to be trusted."""

@@ -176,12 +176,12 @@ class IndexProblem(Problem):
         drift = -0.5 * self.family.bend(index) * variance
         return solver.to_design(solver.coefficients(drift[:, None]))[:, 0]
 
-    def least_variances(self) -> Array | None:
+    def implied_covariance(self) -> Array | None:
         """A binary y has the variance that its mean implies. With few events, residuals miss it."""
         if not (self.family.is_binary and self.dependence.uses_leverage):
             return None
         weights, readout = self.data.weights * self._working[0].weights, self.readout()
-        return np.sum(readout @ self.matrix.cross(self.matrix, weights) * readout, axis=1)
+        return readout @ self.matrix.cross(self.matrix, weights) @ readout.T
 
     def check_information(self) -> None:
         y = self.data.y
