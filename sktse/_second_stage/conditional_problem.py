@@ -13,6 +13,7 @@ from .score_problem import ScoreProblem
 
 class ConditionalProblem(ScoreProblem):
     is_model_implied = True
+    states_own_moments = True
 
     def __init__(self, stage: Any, data: StageData, has_mean: bool, has_variance: bool) -> None:
         super().__init__(stage, data)

@@ -50,6 +50,7 @@ class Problem:
     dropped_columns: Sequence[str] = ()
     is_linear = False
     is_model_implied = False  # whether E and V come from the model, as in the paper
+    states_own_moments = False  # whether the user gave them, so that they assume independence
     nets_controls = False  # whether `credit_controls` applies
 
     def to_user(self, params: Array) -> Array:
@@ -60,6 +61,14 @@ class Problem:
     def n_driving(self) -> int:
         """How many of the leading parameters carry the first stage's error into the score."""
         return len(self.params)
+
+    @property
+    def varying_positions(self) -> list[int] | None:
+        """Where each varying column's coefficient is among the reported estimates.
+
+        None unless each of those columns has exactly one.
+        """
+        return None
 
     def readout(self, params: Array | None = None) -> Array:
         """The map from a sum of scores to the reported estimates' errors."""

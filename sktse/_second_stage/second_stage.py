@@ -197,6 +197,12 @@ class SecondStage(Stored, BaseEstimator):
 
     # Private names here are long ones, so that no subclass's helper overrides them by chance.
 
+    @property
+    def _is_least_squares(self) -> bool:
+        """Whether it is unpenalised least squares on its columns, which linear IV needs."""
+        model = self._index_model
+        return model is not None and model.family.is_linear and not model.is_penalised
+
     def _stage_problem(self, data: StageData) -> Problem:
         own = [getattr(type(self), name) is not getattr(SecondStage, name) for name in _MOMENTS]
         return (

@@ -130,6 +130,10 @@ class IndexProblem(Problem):
     def n_driving(self) -> int:
         return self._m
 
+    @property
+    def varying_positions(self) -> list[int]:
+        return [self.reported.index(j) for j in range(self._m)]
+
     def to_user(self, params: Array) -> Array:
         return np.concatenate([params[: self._m], self.solver.to_design(self._on_fixed(params))])
 
