@@ -74,12 +74,16 @@ class Labels:
         """For `written` codes to index: the place in `known`, or -1 if it is missing or new."""
         return np.where(self.level_of >= 0, np.r_[match(known, self.spellings), -1], -1)
 
+    def in_use(self, written: Array) -> Array:
+        """The distinct `written` codes, but for those that mean missing."""
+        used = np.flatnonzero(np.bincount(written[written >= 0], minlength=len(self.spellings)))
+        return used[self.level_of[used] >= 0]
+
     def report(self, name: str, written: Array) -> None:
         """Warn of what was merged, and of what perhaps should be, among these `written` codes."""
         if self.levels is self.spellings and self.spellings.inferred_type != "floating":
             return None
-        used = np.flatnonzero(np.bincount(written[written >= 0], minlength=len(self.spellings)))
-        used = used[self.level_of[used] >= 0]
+        used = self.in_use(written)
         if self.levels is self.spellings:
             return _report_rounded(name, self.spellings[used])
         if merged := _pairs(self.spellings[used], self.level_of[used]):

@@ -11,9 +11,14 @@ from .encoding import Encoder
 from .table import Table
 
 
+def is_zero_one(column: Table) -> bool:
+    """Whether it holds no values but the numbers 0 and 1."""
+    return column.kind(0) == "number" and bool(np.isin(column.values(0), (0, 1)).all())
+
+
 def binary_levels(column: Table) -> pd.Index | None:
     """The two levels of a y that is not already 0 and 1. The second stands for 1."""
-    if column.kind(0) == "number" and np.isin(column.values(0), (0, 1)).all():
+    if is_zero_one(column):
         return None
     column.check_finite([0])
     if len(levels := column.levels(0)) > 2:

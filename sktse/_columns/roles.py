@@ -62,7 +62,8 @@ def resolve_roles(table: Table, requested: Mapping[str, Columns]) -> tuple[Table
     `generated` is left out only where the first stage gives parameters. The table that is returned
     ends with any levels of the index that were named.
     """
-    width, (table, found) = len(table.names), find_columns(table, requested)
+    width = len(table.names)
+    table, found = find_columns(table, requested)
     names = table.names
     if not found.setdefault("generated", []) and "generated" in requested:
         raise ValueError("generated must name at least one column of X.")
@@ -82,16 +83,20 @@ def resolve_roles(table: Table, requested: Mapping[str, Columns]) -> tuple[Table
                     "controls already enter both stages."
                 )
             owner[j] = role
-    crossed = {part for name in names[width:] for part in name.split("^")}
-    unused = {j for j in range(width) if names[j] not in crossed}
-    spare = sorted(unused.difference(*found.values()))
     for role in ("instruments", "controls"):
         if requested.get(role) is None:
-            found[role] = spare
+            found[role] = unassigned(table, width, found)
             break
     return table, Roles(
         **{role: p if role in _UNSORTED else sorted(p) for role, p in found.items()}
     )
+
+
+def unassigned(table: Table, width: int, found: Mapping[str, list[int]]) -> list[int]:
+    """Of X's `width` columns, those that have no role, and are not part of a role's "a^b"."""
+    crossed = {part for name in table.names[width:] for part in name.split("^")}
+    named = {j for positions in found.values() for j in positions}
+    return [j for j in range(width) if j not in named and table.names[j] not in crossed]
 
 
 def find_columns(

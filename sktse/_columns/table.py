@@ -32,6 +32,8 @@ class Table:
     _has_formula: bool = False
     codings: Mapping[str, Coding] = field(default_factory=dict)  # by name, if not as indicators
     _origins: Mapping[str, int] = field(default_factory=dict)  # the position behind a recoding
+    _rows_in_x: Array | None = None  # of the source's rows, if it was `rebuilt` from some of X's
+    _reported: set[str] = field(default_factory=set)  # columns whose labels have been checked
 
     @classmethod
     def of(cls, X: Any, blanks_are_missing: bool = False) -> Self:
@@ -98,7 +100,23 @@ class Table:
             codings=self.codings,
             _origins=self._origins,
             _rows=self._rows,
+            _rows_in_x=self._rows_in_x,
+            _reported=self._reported,
         )
+
+    def rebuilt(self, frame: pd.DataFrame) -> Self:
+        """A table of other columns for these same rows, which keep their `source_rows`."""
+        table = self.of(frame, self.blanks_are_missing)
+        return replace(table, _rows_in_x=self.source_rows, _reported=self._reported)
+
+    def alone(self, column: int, name: str) -> Self:
+        """One column, under the name that messages are to give it."""
+        self._position(column)
+        return replace(self.select([column]), names=[name], _faults={})
+
+    def without_reports(self) -> Self:
+        """For a part of some data whose doubtful labels have been reported as a whole."""
+        return replace(self, _reported=set(self.names))
 
     def has(self, name: str) -> bool:
         return self._positions[self.names.index(name)] >= 0
@@ -171,7 +189,15 @@ class Table:
 
     @property
     def source_rows(self) -> Array:
-        return self._subset(np.arange(self.source.shape[0]))
+        """Each row's position in the user's X, shape (n_rows,)."""
+        if self._rows_in_x is None:
+            return self._subset_positions()
+        return self._subset(self._rows_in_x)
+
+    @property
+    def row_labels(self) -> pd.Index | None:
+        """These rows' part of the index, if there is one."""
+        return None if self.index is None else self.index[self._subset_positions()]
 
     @property
     def labels(self) -> list[Any] | None:
@@ -189,8 +215,9 @@ class Table:
 
     def where(self, mask: Array) -> str:
         """The first row of a mask, for a message."""
-        row = self.source_rows[mask][:1]
-        return f"row {(row if self.index is None else self.index[row]).tolist()[0]!r}"
+        if self.index is None:
+            return f"row {self.source_rows[mask][0]}"
+        return f"row {self.index[self._subset_positions()[mask][:1]].tolist()[0]!r}"
 
     def raw(self, spellings: Mapping[str, pd.Index] | None = None) -> Any:
         """A copy of the cells as the user gave them, but with these columns' labels so spelt."""
@@ -278,10 +305,17 @@ class Table:
     def levels(self, column: int) -> pd.Index:
         """Those in these rows, for a fit to use as labels. Doubtful ones are reported, once."""
         self.categories(column)
-        if self._cache.setdefault(("reported", self._position(column)), key := object()) is key:
+        if self.names[column] not in self._reported:
+            self._reported.add(self.names[column])
             labels = cast(Labels, self._labels(column))
             labels.report(self.names[column], self._subset(labels.written))
         return self._levels_in_use(column)
+
+    def spellings(self, column: int) -> pd.Index:
+        """The distinct labels in these rows, as they were written."""
+        self.categories(column)
+        labels = cast(Labels, self._labels(column))
+        return labels.spellings[labels.in_use(self._subset(labels.written))]
 
     def numbers(self, columns: Sequence[int]) -> Iterator[Any]:
         """Numeric columns as float64 blocks, which are views of X where they can be."""
@@ -372,6 +406,9 @@ class Table:
 
     def _subset(self, values: Any) -> Any:
         return values if self._rows is None else take_rows(values, self._rows)
+
+    def _subset_positions(self) -> Array:
+        return self._subset(np.arange(self.source.shape[0]))
 
     def _series(self, column: int) -> pd.Series:
         """The whole column."""

@@ -22,9 +22,9 @@ _MIN_SHARE_READ = 0.9
 
 def time_directions(table: Table) -> set[int] | None:
     """Which of 1 (forward) and -1 (backward) fit the dates in the index. None if it has none."""
-    if table.index is None:
+    index = table.row_labels
+    if index is None:
         return None
-    index = table.index[table.source_rows]
     readings = [d for j in range(index.nlevels) for d in _as_dates(index.get_level_values(j))]
     forward = any(dates.is_monotonic_increasing for dates in readings)
     backward = any(dates.is_monotonic_decreasing for dates in readings)

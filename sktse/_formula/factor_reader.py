@@ -1,19 +1,19 @@
 """Factors evaluated on a table, in the same way for the fit's rows and for new ones."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._columns import Encoder, Table, match
+from .._columns import Encoder, Gap, Table, match
 from .._numerics import Array
 from .._storage import record
 from .categories import Marked, cells, contrast_grouping, indicator_grouping, unmarked
 from .evaluation import CannotEvaluate, Evaluator
-from .expressions import column_of, reads, tree
+from .expressions import column_of, label, reads, tree
 from .factors import Category, Grouping, Numbers, as_category, as_numbers, holds_labels
 from .values import Value
 from .vocabulary import is_surely_by_row
@@ -88,6 +88,10 @@ class FactorReader:
         if marked := Marked.of(code):
             return np.any([self.missing(own) for own in marked.data], axis=0)
         return np.broadcast_to(self._evaluate(code).missing, self.table.n_rows)
+
+    def gaps(self, codes: Iterable[str]) -> list[Gap]:
+        """Where each of these expressions has no value, under its label."""
+        return [Gap(label(code), self.missing(code)) for code in codes]
 
     def grouping(self, code: str) -> Grouping:
         """Of a category."""

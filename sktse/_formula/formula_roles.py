@@ -3,11 +3,10 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from .._checks import listing
-from .._columns import Table, find_columns
+from .._columns import Table, find_columns, without_gaps
 from .._numerics import Array
 from .categories import Marked
 from .endogeneity import warn_of_endogenous
@@ -56,7 +55,7 @@ def read_formula(
     instruments = by_degree(parsed.instruments)
     if drops_gaps:
         needed = {*parsed.codes, *map(column_code, parsed.absorbed_columns)}
-        rows = rows & ~np.any([reader.missing(code) for code in needed], axis=0)
+        rows = without_gaps(rows, reader.gaps(needed))
     plan = Plan(reader, rows)
 
     def may_be_sparse(code: str) -> bool:

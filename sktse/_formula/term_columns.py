@@ -40,6 +40,7 @@ class Plan:
     codings: dict[str, Coding] = field(default_factory=dict)  # of the sparse categories, by name
     origins: dict[str, str] = field(default_factory=dict)  # the column behind each of those
     table_names: dict[str, str] = field(default_factory=dict)  # where pyfixest's differ
+    spans: dict[str, bool] = field(default_factory=dict)  # what `spans_constant` found, by code
 
     def add_terms(
         self, terms: list[Term], every: list[Term], may_be_sparse: Callable[[str], bool]
@@ -154,12 +155,15 @@ class Plan:
         return is_used
 
     def spans_constant(self, code: str) -> bool:
-        if column_of(tree(code)) is not None:
-            return self.reader.is_category(code)
-        factor = self.reader.factor(code)
-        return (
-            factor if isinstance(factor, Numbers) else self.reader.grouping(code)
-        ).spans_constant
+        """Whether some combination of a factor's columns is constant, as a category's sum is."""
+        if code not in self.spans:
+            if column_of(tree(code)) is not None:
+                self.spans[code] = self.reader.is_category(code)
+            elif isinstance(factor := self.reader.factor(code), Numbers):
+                self.spans[code] = factor.spans_constant
+            else:
+                self.spans[code] = self.reader.grouping(code).spans_constant
+        return self.spans[code]
 
     def is_sparse(self, code: str) -> bool:
         """Whether, by itself, it is a category that the stages can code."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import listing
-from .._columns import Table
+from .._columns import Gap, Table
 from .._formula import (
     Category,
     FactorReader,
@@ -76,15 +76,17 @@ class Formula:
     def columns(self) -> list[str]:
         return sorted(self.parsed.columns)
 
-    def gaps(self, table: Table, labels: list[str]) -> dict[str, Array]:
-        """Where each part that every row needs is missing."""
-        reader = FactorReader(table, Memory(), learns=True)
-        parts = [part for code in self.parsed.codes for part in fixed_parts(code, labels)]
-        return {label(part): reader.missing(part) for part in parts}
+    def on_all_rows(self, table: Table, labels: list[str]) -> tuple[Self, Table, list[Gap]]:
+        """What must be read before any row is dropped.
 
-    def on_all_rows(self, table: Table, labels: list[str]) -> tuple[Self, Table]:
-        """With a column for each factor that reads other rows, such as a lag, while all are in."""
+        Each factor that reads other rows, such as a lag, becomes a column of the table. The gaps
+        are those of the parts that hold no label, which every row needs.
+        """
         reader = FactorReader(table, Memory(), learns=True)
+        parts = dict.fromkeys(
+            part for code in self.parsed.codes for part in fixed_parts(code, labels)
+        )
+        gaps = reader.gaps(parts)
         codes = [
             code for code in self.parsed.codes if not _holds(labels, code) and not Marked.of(code)
         ]
@@ -106,7 +108,7 @@ class Formula:
             offsets=list(map(renamed, self.parsed.offsets)),
         )
         columns = {label(code): values for code, values in added.items()}
-        return type(self)(parsed, tuple(columns)), table.with_columns(columns)
+        return type(self)(parsed, tuple(columns)), table.with_columns(columns), gaps
 
     def build(
         self, table: Table, labels: dict[str, Label], labelled: Array, others: list[str]
@@ -119,8 +121,8 @@ class Formula:
         frame = pd.DataFrame(table.with_names(names).raw()).set_axis(names, axis=1)
         terms = by_degree(parsed.exogenous)
         # A label's centre and scale are those of its true values, so these rows come first.
-        true = frame.assign(**{name: _true(own) for name, own in labels.items()})
-        fixed = Plan(FactorReader(Table.of(true, True), Memory(), learns=True))
+        true = frame.assign(**{name: _true(labels[name]) for name in labels})
+        fixed = Plan(FactorReader(table.rebuilt(true), Memory(), learns=True))
         for code in self.parsed.codes:
             fixed.spans_constant(code)
 
@@ -139,10 +141,12 @@ class Formula:
             moving, outcome, regressors = self._paired(stacked, labels, labelled, fixed)
         formula = IVFormula.of(fixed, parsed, [*moving.recipes, *fixed.recipes])
         whole = fixed.built(names).with_formula_names()
-        observed = [name for own in found.values() for name in own]
+        observed = [name for made in found.values() for name in made]
         offsets = list(map(label, parsed.offsets))
-        numbers = [n for n in observed + offsets if whole.kind(whole.names.index(n)) == "number"]
-        _check_defined({n: whole.values(whole.names.index(n)) for n in numbers}, table)
+        columns = list(map(whole.names.index, observed + offsets))
+        whole.check_finite(columns)
+        undefined = [j for j in whole.missing(columns) if whole.kind(j) == "number"]
+        _check_defined({whole.names[j]: whole.values(j) for j in undefined}, table)
         return Built(
             formula=replace(formula, fixed_to_rows=[*self.fixed_to_rows, *formula.fixed_to_rows]),
             table=whole.with_columns(dict(zip(regressors.names, regressors.true.T, strict=True))),
@@ -159,7 +163,7 @@ class Formula:
         """Every row at its predictions, then the labelled rows at their labels."""
         classes = {name for code in self.parsed.codes for name in reader.label_columns(code)}
         rows = np.r_[np.arange(len(labelled)), np.flatnonzero(labelled)]
-        values = {name: _both(own, labelled, name in classes) for name, own in labels.items()}
+        values = {name: _both(labels[name], labelled, name in classes) for name in labels}
         return Table.of(frame[self.parsed.columns].iloc[rows].assign(**values), True)
 
     def _paired(
@@ -177,9 +181,11 @@ class Formula:
                 ]:
                     del memory.transforms[key]
         terms: list[Term] = by_degree(self.parsed.exogenous)
-        moving = Plan(reader)
-        own = [term for term in terms if _holds(labels, *term)]
-        found = moving.add_terms(own, terms, lambda code: False)
+        # A factor that holds no label is evaluated here only if a term multiplies it by one.
+        settled = {code: spans for code, spans in fixed.spans.items() if not _holds(labels, code)}
+        moving = Plan(reader, spans=settled)
+        with_labels = [term for term in terms if _holds(labels, *term)]
+        found = moving.add_terms(with_labels, terms, lambda code: False)
         if odd := moving.reading_other_rows() or self._outcome_reading_other_rows(reader, labels):
             raise ValueError(
                 f"The formula's {odd[0]!r} reads other rows, whose labels are not known. Use "
@@ -194,8 +200,10 @@ class Formula:
         if piece.labels is None and len(piece.names) > 1:
             raise ValueError(f"The formula's outcome {piece.names[0]!r} must make one column.")
         outcome = build([Product([piece])], reader)
-        _check_defined(outcome | regressors, stacked)
         is_predicted = _holds(labels, self.parsed.outcome)
+        for values in () if is_predicted else outcome.values():
+            stacked.beside(values, "y").check_finite([0])
+        _check_defined(outcome | regressors, stacked)
         return moving, _pair(outcome, labelled, is_predicted), _pair(regressors, labelled, True)
 
     def _outcome_reading_other_rows(
@@ -231,11 +239,11 @@ def _both(label: Label, labelled: Array, as_classes: bool) -> Any:
     predicted = cast(Array, label.predicted)
     true = label.true[labelled]
     if label.levels is None:
-        own = _as_classes(predicted[:, 0], true[:, 0]) if as_classes else predicted[:, 0]
-        return np.r_[own, true[:, 0]]
+        guess = _as_classes(predicted[:, 0], true[:, 0]) if as_classes else predicted[:, 0]
+        return np.r_[guess, true[:, 0]]
     is_binary = true.shape[1] == 2
-    own = _as_classes(predicted[:, 1], true[:, 1]) if is_binary else predicted.argmax(axis=1)
-    return pd.Categorical.from_codes(np.r_[own, true.argmax(axis=1)].astype(int), label.levels)
+    guess = _as_classes(predicted[:, 1], true[:, 1]) if is_binary else predicted.argmax(axis=1)
+    return pd.Categorical.from_codes(np.r_[guess, true.argmax(axis=1)].astype(int), label.levels)
 
 
 def _as_classes(scores: Array, true: Array) -> Array:

@@ -62,7 +62,7 @@ class Label:
         gaps, levels = column.gaps(), self.levels
         known, values = column.take(~gaps), np.zeros(self.true.shape)
         if gaps.all():
-            raise ValueError(f"The prediction {column.names[0]!r} is missing in every row.")
+            raise never_predicted(column.names[0])
         if levels is None:
             known.check_finite([0])
             values[~gaps, 0] = known.values(0)
@@ -87,12 +87,7 @@ class Label:
             check_class_codes(self.name, levels, self.true, values)
         if gaps.any():
             values[gaps] = values[~gaps].mean(axis=0)
-            warn(
-                f"{column.names[0]!r} predicts no value or class of {self.name!r} in "
-                f"{gaps.sum():,} row(s), first in {column.where(gaps)}. They get the other "
-                "predictions' mean, which only costs precision.",
-                DataWarning,
-            )
+            warn_of_unpredicted(column.names[0], self.name, gaps.sum(), column.where(gaps))
         return replace(self, predicted=values)
 
     def from_learner(self, given: Any, inputs: StageInput) -> "Label":
@@ -170,6 +165,18 @@ class Label:
         if classes is None:
             return chances @ own.astype(float)[:, None]
         return chances @ (classes.get_indexer(own)[:, None] == np.arange(len(classes)))
+
+
+def never_predicted(prediction: str) -> ValueError:
+    return ValueError(f"The prediction {prediction!r} is missing in every row.")
+
+
+def warn_of_unpredicted(prediction: str, label: str, n_rows: int, first: str) -> None:
+    warn(
+        f"{prediction!r} predicts no value or class of {label!r} in {n_rows:,} row(s), first in "
+        f"{first}. They get the other predictions' mean, which only costs precision.",
+        DataWarning,
+    )
 
 
 def _indicators(column: Table, levels: pd.Index) -> Array:

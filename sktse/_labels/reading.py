@@ -6,18 +6,33 @@ from typing import Any, cast
 import numpy as np
 
 from .._checks import listing
-from .._columns import Roles, Table, cluster_codes, has_weight, name_of, read_weights, weight_column
+from .._columns import (
+    Roles,
+    Table,
+    check_clusters,
+    cluster_codes,
+    column_gaps,
+    is_zero_one,
+    name_of,
+    use_rows,
+    weight_column,
+)
 from .._dependence import Dependence, read_dependence
 from .._first_stage import StageInput
 from .._glm import Family, IndexModel
 from .._numerics import Array, Settings
+from .._partitions import Partitions
 from .._warnings import DataWarning, warn
 from .formula import Formula
-from .guesses import Label
+from .guesses import Label, never_predicted, warn_of_unpredicted
 from .labelled_data import LabelledData, Paired
 from .request import Request, assign_roles, read_sources
 
 MIN_LABELS = 4
+_ADVICE = (
+    "If that is a label, say what predicts it, in predictions or y_prediction; if it is made from "
+    "one, write it in formula. Otherwise pass missing='drop' to leave those rows out."
+)
 
 
 def read_data(
@@ -29,63 +44,135 @@ def read_data(
     model: IndexModel | None,
     settings: Settings,
 ) -> LabelledData:
+    """The rows in use, with each label's true and predicted values."""
     formula = None if request.formula is None else Formula.parse(request.formula, table.names)
     sources, y_source = read_sources(request, formula, y)
     table, roles = assign_roles(
         table, request, formula, sources, y_source=y_source, weight=sample_weight, y=y
     )
-    outcome, weight = None if formula else table.beside(y, "y"), weight_column(table, sample_weight)
-    targets = [table.select([j]) for j in roles["predictions"]]
-    targets += [outcome] if outcome and y_source is not None else []
-    holes = _holes(table, roles, formula)
-    holes |= {"y": outcome.gaps()} if outcome and y_source is None else {}
+    outcome = None if formula else table.beside(y, "y")
+    weights = weight_column(table, sample_weight)
+    label_names = [table.names[j] for j in roles["predictions"]]
+    gaps = column_gaps(table, roles["absorb"] + roles["clusters"])
     if formula:
-        formula, table = formula.on_all_rows(table, [table.names[j] for j in roles["predictions"]])
-    kept = _complete_rows(table, holes, weight, request.missing)
-    weights, table = read_weights(weight, kept)[kept], table.take(kept)
-    targets, outcome = [target.take(kept) for target in targets], outcome and outcome.take(kept)
+        formula, table, formula_gaps = formula.on_all_rows(table, label_names)
+        gaps += formula_gaps
+    elif outcome and y_source is None:
+        gaps += column_gaps(outcome, [0])
+    used = use_rows(
+        table,
+        weights,
+        columns=[] if formula else roles["observed"],
+        missing=request.missing,
+        gaps=gaps,
+        advice=_ADVICE,
+    )
+    table = used.table
+    outcome = outcome and outcome.take(used.mask)
+    _check_groups(table, roles)
     if formula:  # its terms may deal with gaps that a learner could not
         roles["observed"] = [j for j in roles["observed"] if _is_whole(table, j)]
-    table.check_finite(roles["observed"])
+
+    targets = [table.select([j]) for j in roles["predictions"]]
+    targets += [outcome] if outcome and y_source is not None else []
     labelled = _labelled_rows(targets)
     clusters = cluster_codes(table, roles["clusters"])
     dependence = read_dependence(request.cov_type, "bartlett", None, *clusters)
     dependence.take(labelled).check_size()
 
     inputs = _learner_inputs(table, roles, labelled, dependence, settings=settings)
-    family, columns, labels = model.family if model else None, iter(roles["guesses"]), []
+    family = model.family if model else None
+    guesses = iter(roles["guesses"])
+    labels = []
     for target, source in zip(targets, [*sources.values(), y_source], strict=False):
         label = _read_label(target, labelled, family if target is outcome else None)
         if hasattr(source, "get_params"):
             labels.append(label.from_learner(source, inputs))
         else:
-            labels.append(label.from_column(table.select([next(columns)])))
+            labels.append(label.from_column(table.select([next(guesses)])))
 
-    none = Paired.joined([], table.n_rows)
+    empty = Paired.joined([], table.n_rows)
     data = LabelledData(
-        table=table, observed=roles["observed"], absorb=roles["absorb"], regressors=none,
-        outcome=none, has_intercept=bool(model and model.fit_intercept), labelled=labelled,
-        weights=weights, chances=read_chances(table, roles["labelling_probability"], labelled),
+        table=table,
+        observed=roles["observed"],
+        absorb=roles["absorb"],
+        regressors=empty,
+        outcome=empty,
+        has_intercept=bool(model and model.fit_intercept),
+        labelled=labelled,
+        weights=used.weights,
+        chances=read_chances(table, roles["labelling_probability"], labelled),
         dependence=dependence,
         outcome_name=formula.parsed.outcome_name if formula else name_of(y),
         absorbed_names=[table.names[j] for j in roles["absorb"]],
-        label_names=[table.names[j] for j in roles["predictions"]],
+        label_names=label_names,
         chance_names=[table.names[j] for j in roles["labelling_probability"]],
-        cluster_names=[table.names[j] for j in roles["clusters"]], missing=request.missing,
-    )  # fmt: skip
+        cluster_names=[table.names[j] for j in roles["clusters"]],
+        missing=request.missing,
+    )
     if formula:
         return checked(_with_formula(data, formula, labels), model)
     if y_source is None:
         labels.append(_read_label(cast(Table, outcome), np.ones(table.n_rows, dtype=bool), family))
-    *regressors, label = labels
-    levels = [] if label.levels is None else label.levels.tolist()
+    return checked(_with_labels(data, labels[:-1], labels[-1]), model)
+
+
+def read_partitions(
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    *,
+    names: list[str],
+    roles: dict[str, list[int]],
+    missing: str,
+) -> Partitions:
+    """The rows in use of a Dask data frame. As in memory, a missing prediction gets the mean."""
+    y_is_predicted = len(roles["guesses"]) > len(roles["predictions"])
+    data = Partitions.of(
+        X,
+        y,
+        sample_weight,
+        names=names,
+        columns={
+            "complete": roles["observed"],
+            "clusters": roles["clusters"],
+            "others": roles["predictions"] + roles["guesses"] + roles["labelling_probability"],
+        },
+        missing=missing,
+        needs_y=not y_is_predicted,
+        averaged=roles["guesses"],
+        advice=_ADVICE,
+    )
+    fills = {}
+    labels = [*(names[j] for j in roles["predictions"]), "y"]
+    for j, label in zip(roles["guesses"], labels, strict=False):
+        mean, gaps = data.averages[j]
+        if np.isnan(mean):
+            raise never_predicted(names[j])
+        if gaps.first is not None:
+            warn_of_unpredicted(names[j], label, gaps.n_missing[names[j]], gaps.first)
+            fills[names[j]] = mean
+    return data.filled(fills)
+
+
+def _check_groups(table: Table, roles: dict[str, list[int]]) -> None:
+    """Check the labels of the clusters and the absorbed effects."""
+    try:
+        table.check_finite(roles["absorb"] + roles["clusters"])
+    except ValueError as error:  # released programs have used infinity as one more label here
+        warn(f"{error} For now they are taken as one group.", DataWarning)
+    check_clusters(table, roles["clusters"])
+
+
+def _with_labels(data: LabelledData, regressors: list[Label], outcome: Label) -> LabelledData:
+    levels = [] if outcome.levels is None else outcome.levels.tolist()
     is_binary = len(levels) == 2
-    data = replace(
-        data, regressors=Paired.joined([one.paired() for one in regressors], table.n_rows),
-        outcome=label.paired(int(is_binary)),
+    return replace(
+        data,
+        regressors=Paired.joined([label.paired() for label in regressors], data.table.n_rows),
+        outcome=outcome.paired(int(is_binary)),
         note=f"1 is {levels[1]!r}, and 0 is {levels[0]!r}" if is_binary else "",
-    )  # fmt: skip
-    return checked(data, model)
+    )
 
 
 def _with_formula(data: LabelledData, formula: Formula, labels: list[Label]) -> LabelledData:
@@ -112,36 +199,11 @@ def _with_formula(data: LabelledData, formula: Formula, labels: list[Label]) -> 
     )
 
 
-def _holes(table: Table, roles: dict[str, list[int]], formula: Formula | None) -> dict[str, Array]:
-    """Where each thing that every row needs is missing."""
-    needed = roles["absorb"] + roles["clusters"] + ([] if formula else roles["observed"])
-    holes = {table.names[j]: mask for j, mask in table.missing(needed).items()}
-    labels = [table.names[j] for j in roles["predictions"]]
-    return holes | (formula.gaps(table, labels) if formula else {})
-
-
 def _is_whole(table: Table, column: int) -> bool:
+    """Whether every row has a value that a learner can read."""
     if table.kind(column) == "number":
         return bool(np.isfinite(table.values(column)).all())
     return table.kind(column) != "date" and not table.missing([column])
-
-
-def _complete_rows(
-    table: Table, holes: dict[str, Array], weight: Table | None, missing: str
-) -> Array:
-    holes = holes | ({weight.names[0]: weight.gaps()} if weight else {})
-    kept = has_weight(weight, table.n_rows)
-    holes = {name: mask & kept for name, mask in holes.items() if (mask & kept).any()}
-    if holes and missing == "raise":
-        raise ValueError(
-            f"Missing values (NaN) in {listing(list(holes))}, first in "
-            f"{table.where(next(iter(holes.values())))}. If that is a label, say what predicts it, "
-            "in predictions or y_prediction; if it is made from one, write it in formula. "
-            "Otherwise pass missing='drop' to leave those rows out."
-        )
-    for mask in holes.values():
-        kept = kept & ~mask
-    return kept
 
 
 def too_few_labels(count: int, names: list[str]) -> ValueError:
@@ -172,19 +234,21 @@ def _learner_inputs(
 ) -> StageInput:
     """A learner sees the features, and the regressors that every row has."""
     features = sorted(roles["features"])
-    own = Roles([], features, [j for j in roles["observed"] if j not in features])
-    inputs = StageInput.without_y(table, own, {"label": 0.0 * labelled}, settings=settings)
+    learner_roles = Roles([], features, [j for j in roles["observed"] if j not in features])
+    inputs = StageInput.without_y(
+        table, learner_roles, {"label": 0.0 * labelled}, settings=settings
+    )
     return replace(inputs, first=labelled, dependence=dependence)
 
 
 def _read_label(column: Table, rows: Array, family: Family | None) -> Label:
     """`family` is given for y. A binary model's may be coded as any two values."""
-    known = column.take(rows)
-    is_coded = known.kind(0) == "number" and np.isin(known.values(0), (0, 1)).all()
-    return Label.read(column, rows, bool(family and family.is_binary and not is_coded))
+    as_classes = bool(family and family.is_binary) and not is_zero_one(column.take(rows))
+    return Label.read(column, rows, as_classes)
 
 
 def read_chances(table: Table, column: list[int], labelled: Array) -> Array:
+    """Each row's chance of being labelled, up to a factor."""
     chances = table.values(column[0]) if column else np.ones(table.n_rows)
     unknown = np.isnan(chances) & ~labelled
     if (wrong := ~((chances > 0) & (chances <= 1) | unknown)).any():
@@ -197,10 +261,9 @@ def read_chances(table: Table, column: list[int], labelled: Array) -> Array:
 
 
 def checked(data: LabelledData, model: IndexModel | None) -> LabelledData:
-    outcome, has_regressors = (
-        data.outcome,
-        bool(data.observed or data.regressors.names or data.absorb),
-    )
+    """Refuse a y that the model cannot take. A count model's predictions are made positive."""
+    outcome = data.outcome
+    has_regressors = bool(data.observed or data.regressors.names or data.absorb)
     if len(outcome.names) > 1 and (has_regressors or not (model and model.family.is_linear)):
         raise ValueError(
             f"y has {len(outcome.names)} classes ({listing(outcome.names)}). Their shares need no "
@@ -226,7 +289,8 @@ def checked(data: LabelledData, model: IndexModel | None) -> LabelledData:
 
 
 def _refuse_copies(data: LabelledData) -> None:
-    table, y = data.table.take(data.labelled), data.outcome.true[data.labelled, 0]
+    table = data.table.take(data.labelled)
+    y = data.outcome.true[data.labelled, 0]
     for j in data.observed:
         if table.kind(j) == "number" and np.array_equal(table.values(j), y):
             raise ValueError(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import MAX_COLUMNS, MAX_LEVELS_A_ROW, check_choice, listing
-from .._columns import Columns, Table, find_columns
+from .._columns import Columns, Table, column_gaps, find_columns, unassigned, without_gaps
 from .._first_stage import text_columns
 from .._numerics import Array
 from .._warnings import DataWarning, warn
@@ -40,7 +40,8 @@ def read_sources(request: Request, formula: Formula | None, y: Any) -> tuple[dic
             "predictions must map each labelled column to the column or learner that predicts it, "
             f"as in {{'polite': 'polite_gpt4o'}}; got {request.predictions!r}."
         )
-    sources, y_source = dict(request.predictions or {}), request.y_prediction
+    sources = dict(request.predictions or {})
+    y_source = request.y_prediction
     if not sources and y_source is None:
         raise ValueError("Nothing is predicted. Pass predictions, y_prediction or both.")
     if isinstance(y, str):
@@ -96,18 +97,18 @@ def assign_roles(
         )
     if formula and (unused := set(roles["predictions"]) - set(roles["formula"])):
         raise ValueError(f"The formula does not use {listing([table.names[j] for j in unused])}.")
-    named = {j for role in (["predictions"] if formula else roles) for j in roles[role]}
-    crossed = {part for name in table.names[width:] for part in name.split("^")}
-    named |= {j for j, name in enumerate(table.names) if name in crossed and not formula}
-    spare = [j for j in roles.get("formula", range(len(table.names))) if j not in named]
+    if formula:
+        spare = [j for j in roles["formula"] if j not in roles["predictions"]]
+    else:
+        spare = unassigned(table, width, roles)
     learners = [s for s in [*sources.values(), y_source] if hasattr(s, "get_params")]
     if learners and request.columns["features"] is None:
         taken = {j for role in roles if role != "formula" for j in roles[role]}
         free = [j for j in range(width) if j not in taken]
-        gaps = list(table.missing(roles["predictions"]).values())
+        gaps = column_gaps(table, roles["predictions"])
         if y is not None and y_source is not None:
-            gaps.append(table.beside(y, "y").gaps())
-        labelled = ~np.any([np.zeros(table.n_rows, dtype=bool), *gaps], axis=0)
+            gaps += column_gaps(table.beside(y, "y"), [0])
+        labelled = without_gaps(np.ones(table.n_rows, dtype=bool), gaps)
         roles["features"] = _text_features(
             table, learners, free, regressors=spare, labelled=labelled, by_formula=bool(formula)
         )

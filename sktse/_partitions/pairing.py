@@ -122,8 +122,8 @@ def _paired_by_counting(frame: Any, values: Any, name: str) -> Any:
 
     parts = frame.to_delayed()
     pieces = values.to_delayed()
-    lengths = dask.compute(*([dask.delayed(len)(p) for p in own] for own in (parts, pieces)))
-    part_edges, piece_edges = (np.cumsum([0, *own]) for own in lengths)
+    lengths = dask.compute(*([dask.delayed(len)(p) for p in each] for each in (parts, pieces)))
+    part_edges, piece_edges = (np.cumsum([0, *each]) for each in lengths)
     if part_edges[-1] != piece_edges[-1]:
         raise ValueError(
             f"X and {name} have inconsistent numbers of samples: {part_edges[-1]} and "

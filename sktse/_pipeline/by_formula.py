@@ -9,13 +9,13 @@ from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 
 from .._checks import describe
-from .._columns import Columns, Table, find_columns, has_weight
+from .._columns import Columns, RowFilter, Table, column_gaps, find_columns, has_weight
 from .._first_stage import FirstStage
 from .._formula import Parsed, Reading, parse, read_formula
 from .._memory import COPIES
 from .._warnings import DataWarning, warn
 
-_OWN = {"generated": 0, "instruments": None, "controls": None}  # with their defaults
+_SET_BY_FORMULA = {"generated": 0, "instruments": None, "controls": None}  # with their defaults
 
 
 def apply_formula(
@@ -27,7 +27,7 @@ def apply_formula(
     weights: Table | None,
     drops_gaps: bool,
 ) -> tuple[Reading, dict[str, Columns]]:
-    """Its columns, and every role by name.
+    """The formula's columns, and every role by name.
 
     `second_stage_only` picks from its controls, and `absorb` adds to its effects. If the fit
     `drops_gaps`, a row with any missing value leaves both stages.
@@ -37,15 +37,18 @@ def apply_formula(
     parsed = parse(text, [*table.names, *levels])
     has_parameters = bool(first_stage._parameter_names())
     _check_first_stage(text, parsed, has_parameters)
-    given = _by_name(table, {role: v for role, v in requested.items() if role not in _OWN})
+    given = _by_name(
+        table, {role: v for role, v in requested.items() if role not in _SET_BY_FORMULA}
+    )
     named = [
         name for role in ("absorb", "clusters", "sample_weight") for name in _listed(given[role])
     ]
-    rows = has_weight(weights, table.n_rows)
     if drops_gaps:
         labels, found = find_columns(table, {role: given[role] for role in ("absorb", "clusters")})
-        gaps = [*labels.missing(found["absorb"] + found["clusters"]).values()]
-        rows = rows & ~np.any([~rows, *gaps, *([weights.gaps()] if weights else [])], axis=0)
+        gaps = column_gaps(labels, found["absorb"] + found["clusters"])
+        rows = RowFilter(table, weights).complete(gaps)
+    else:
+        rows = has_weight(weights, table.n_rows)
     reading = read_formula(
         parsed,
         table,
@@ -66,16 +69,16 @@ def apply_formula(
 
 
 def outcome_of(reading: Reading, y: Any) -> pd.Series:
-    """A search with a named scorer has to pass y, so the same values are allowed."""
-    own = reading.y
+    """The formula's y. Its values may be passed too, as a search with a named scorer must."""
+    outcome = reading.y
     if y is not None:
-        known = own.notna().to_numpy()
-        ours = own.to_numpy()[known]
+        known = outcome.notna().to_numpy()
+        ours = outcome.to_numpy()[known]
         theirs = reading.table.beside(y, "y").raw().iloc[:, 0].to_numpy()[known]
         is_float = ours.dtype.kind == "f" and theirs.dtype.kind in "fiub"
         if not (np.allclose(ours, theirs, 1e-6, 0) if is_float else (ours == theirs).all()):
-            raise ValueError(f"y is not the formula's outcome, {own.name!r}. Leave y out.")
-    return own
+            raise ValueError(f"y is not the formula's outcome, {outcome.name!r}. Leave y out.")
+    return outcome
 
 
 def without_intercept(second_stage: Any) -> Any:
@@ -86,7 +89,7 @@ def without_intercept(second_stage: Any) -> Any:
 
 
 def _check_unset(requested: Mapping[str, Columns]) -> None:
-    for role, default in _OWN.items():
+    for role, default in _SET_BY_FORMULA.items():
         if not (np.ndim(value := requested[role]) == 0 and value == default):  # type: ignore[arg-type]
             raise ValueError(f"The formula gives the columns their roles, so leave {role} unset.")
 
