@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 
-from .._checks import describe
+from .._checks import as_list, describe
 from .._columns import Columns, RowFilter, Table, column_gaps, find_columns, has_weight
 from .._first_stage import FirstStage
 from .._formula import Parsed, Reading, parse, read_formula
@@ -35,13 +35,13 @@ def apply_formula(
     _check_unset(requested)
     levels = [name for name in getattr(table.index, "names", ()) if isinstance(name, str)]
     parsed = parse(text, [*table.names, *levels])
-    has_parameters = bool(first_stage._parameter_names())
+    has_parameters = bool(first_stage._stage_traits().parameter_names)
     _check_first_stage(text, parsed, has_parameters)
     given = _by_name(
         table, {role: v for role, v in requested.items() if role not in _SET_BY_FORMULA}
     )
     named = [
-        name for role in ("absorb", "clusters", "sample_weight") for name in _listed(given[role])
+        name for role in ("absorb", "clusters", "sample_weight") for name in as_list(given[role])
     ]
     if drops_gaps:
         labels, found = find_columns(table, {role: given[role] for role in ("absorb", "clusters")})
@@ -52,19 +52,19 @@ def apply_formula(
     reading = read_formula(
         parsed,
         table,
-        second_stage_only=_listed(given["second_stage_only"]),
+        second_stage_only=as_list(given["second_stage_only"]),
         in_use=set(named) & set(table.names),
         # A list of stages goes with the generated terms one by one.
         as_typed=isinstance(first_stage._stage_result(), list),
-        copies=COPIES.learner if first_stage._is_flexible() else COPIES.plain,
+        copies=COPIES.learner if first_stage._stage_traits().is_flexible else COPIES.plain,
         rows=rows,
         drops_gaps=drops_gaps,
     )
-    absorb = list(dict.fromkeys([*parsed.absorb, *_listed(given["absorb"])]))
+    absorb = list(dict.fromkeys([*parsed.absorb, *as_list(given["absorb"])]))
     roles = given | reading.roles | {"absorb": absorb or None}
     roles |= {"generated": None} if has_parameters else {}
     roles = _by_name(table, first_stage._request(roles))
-    _check_estimates(reading, _listed(roles.get("estimates")))
+    _check_estimates(reading, as_list(roles.get("estimates")))
     return reading, roles
 
 
@@ -136,11 +136,7 @@ def _by_name(table: Table, requested: Mapping[str, Columns]) -> dict[str, Column
     """Positions in X as names, since a formula puts its own columns first."""
     out = dict(requested)
     for role, value in requested.items():
-        if not all(isinstance(key, str) for key in _listed(value)):
+        if not all(isinstance(key, str) for key in as_list(value)):
             named, found = find_columns(table, {role: value})
             out[role] = [named.names[j] for j in found[role]]
     return out
-
-
-def _listed(value: Any) -> list[Any]:
-    return [] if value is None else [value] if np.ndim(value) == 0 else list(value)

@@ -39,8 +39,8 @@ def settle_rows(
 ) -> Sample:
     """The rows that each stage uses, with their y, weights and generated columns."""
     settle = partial(_settle, roles=roles, y=y, sample_weight=sample_weight, model=model)
-    stage = model.first_stage
-    if missing != "drop" and stage._takes_nan_in_controls() and table.missing(roles.controls):
+    traits = model.first_stage._stage_traits()
+    if missing != "drop" and traits.takes_nan_in_controls and table.missing(roles.controls):
         # Whether the controls are learned depends on the plug-in's columns, and so on the rows.
         sample = settle(table, missing=missing, passed_on=roles.controls)
         model.plug_in._adapt(sample)
@@ -94,7 +94,7 @@ def _settle(
     table.take(first).check_finite(roles.generated)
     table.take(second).check_finite(_second_stage_columns(roles))
 
-    parameters = model.first_stage._parameter_names()
+    parameters = list(model.first_stage._stage_traits().parameter_names)
     encoder = selector or model.plug_in._coded(table.take(first), roles.generated)
     encoder = encoder or _generated_encoder(table.take(first), roles, parameters)
     generated = np.nan if parameters else encoder.dense(table.take(first))
@@ -138,10 +138,11 @@ def _stage_rows(
 ) -> _StageRows:
     """Each stage's complete rows. Under `missing="drop"`, a row that one loses leaves both."""
     plug_in = model.plug_in
+    traits = model.first_stage._stage_traits()
     reads_generated = plug_in.uses_generated or plug_in._selects
-    needs_generated = reads_generated or model.first_stage._needs_labels()
+    needs_generated = reads_generated or traits.needs_labels
     has_labels = needs_generated and bool(roles.generated)
-    shared = [j for j in model.first_stage._complete_columns(roles, missing) if j not in passed_on]
+    shared = [j for j in traits.complete_columns(roles, missing) if j not in passed_on]
     shared_gaps = column_gaps(table, shared + roles.clusters)
     generated_gaps = column_gaps(table, roles.generated)
     required_gaps = shared_gaps + (generated_gaps if has_labels else [])
