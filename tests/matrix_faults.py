@@ -1,0 +1,103 @@
+"""Disagreements between spellings that are known, and not yet mended.
+
+Each has a cell that must still show it, so that whoever mends one is told to delete it here.
+"""
+
+from typing import NamedTuple
+
+
+class Fault(NamedTuple):
+    reason: str
+    spelling: str
+    levels: str  # the cells in which it is excused, as in `Cell.has`
+    outputs: str  # a pattern for the outputs that it excuses
+    example: str  # a cell that shows it
+
+
+ANY = "weighted|unweighted"
+FAULTS = [
+    Fault(
+        "Marginal effects change under a shift of origin",
+        "shifted",
+        ANY,
+        "^effects",
+        "posterior-offset-logit-two_way-unweighted-no_effects-by_stage",
+    ),
+    Fault(
+        "A learner's marginal effects hang on the order of the columns",
+        "formula",
+        "learner",
+        "^effects",
+        "learner-offset-logit-panel-weighted-no_effects-by_stage",
+    ),
+    Fault(
+        "GMM's errors explode under a shift, if the stages are independent",
+        "shifted",
+        "gmm estimated|posterior",
+        "^stderr_|conf_int",
+        "posterior-own_plug_in-gmm-clusters-unweighted-no_effects-drop",
+    ),
+    Fault(
+        "Under a stage of one's own, the first stage's F changes with a shift",
+        "shifted",
+        "m_estimator|gmm",
+        "_f$",
+        "ols-prediction-m_estimator-independent-unweighted-no_effects-complete",
+    ),
+    Fault(
+        "Under a stage of one's own, the first stage's F counts the intercept",
+        "second_stage_by_hand",
+        ANY,
+        "_f$",
+        "ols-prediction-poisson-independent-unweighted-no_effects-complete",
+    ),
+    Fault(
+        "A stage of one's own gets no test of endogeneity",
+        "second_stage_by_hand",
+        "residual",
+        "^endogeneity",
+        "own_first-residual-poisson-series-unweighted-no_effects-complete",
+    ),
+    Fault(
+        "A stage of one's own gets another test of exclusion",
+        "second_stage_by_hand",
+        "by_stage",
+        "^exclusion",
+        "probit-prediction-poisson-series-unweighted-no_effects-by_stage",
+    ),
+    Fault(
+        "Least squares by hand does not get the root",
+        "second_stage_by_hand",
+        "linear",
+        "^debias_",
+        "posterior-residual-linear-independent-unweighted-no_effects-complete",
+    ),
+    Fault(
+        "A list of one Bootstrap is refused",
+        "list_of_one",
+        "bootstrap",
+        "refused",
+        "bootstrap-prediction-linear-independent-unweighted-no_effects-complete",
+    ),
+    Fault(
+        "A list of one stage loses that stage's diagnostics",
+        "list_of_one",
+        "ols|spline|learner|learned_controls",
+        "_f$|^overid|instrument_share",
+        "spline-instrument-linear-two_way-weighted-absorbed-complete",
+    ),
+    Fault(
+        "A list of one stage has other marginal effects",
+        "list_of_one",
+        ANY,
+        "^effects",
+        "probit-prediction-poisson-series-unweighted-no_effects-by_stage",
+    ),
+    Fault(
+        "An estimated offset beside absorbed effects is said to change nothing",
+        "indicators",
+        "estimated offset",
+        "warnings",
+        "estimated-offset-probit_second-series-unweighted-absorbed-drop",
+    ),
+]

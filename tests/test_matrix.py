@@ -1,0 +1,199 @@
+"""Every pair of stage, plug-in, dependence, weights, effects and gaps: refused by a rule, or right.
+
+`matrix.py` holds the levels and the rules. To be right is to agree with refits at nudged weights,
+and with the same model spelt in other ways.
+"""
+
+import re
+from functools import lru_cache
+from itertools import combinations, product
+
+import numpy as np
+import pytest
+from matrix import (
+    FACTORS,
+    FIRST_STAGES,
+    PLUG_INS,
+    RULES,
+    Cell,
+    broken_rules,
+    cells_breaking,
+    covering,
+    fitted_cells,
+    refused_cells,
+    spell,
+)
+from matrix_faults import FAULTS
+from matrix_nudges import nudged_stderr
+from matrix_spellings import RESPELLINGS, disagreements, outputs
+from scipy import stats
+
+SHRUNK = 0.85  # intervals and errors that are scaled by this must fail
+
+
+def pairs_in(cells):
+    return {pair for cell in cells for pair in combinations(cell, 2)}
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def test_every_pair_that_can_be_fitted_is_in_a_cell_that_is():
+    allowed = cells_breaking(0)
+    assert not any(map(broken_rules, fitted_cells()))
+    assert pairs_in(fitted_cells()) == pairs_in(allowed)
+
+
+def test_every_other_pair_is_in_a_refused_cell():
+    every = {pair for two in combinations(FACTORS.values(), 2) for pair in product(*two)}
+    assert pairs_in(fitted_cells() + refused_cells()) == every
+
+
+def test_no_two_factors_share_the_name_of_a_level():
+    assert len(set().union(*FACTORS.values())) == sum(map(len, FACTORS.values()))
+
+
+@pytest.mark.parametrize("cell", refused_cells(), ids=str)
+def test_a_cell_is_refused_by_its_rule(cell):
+    with pytest.raises(ValueError, match="|".join(rule.error for rule in broken_rules(cell))):
+        spell(cell, n_draws=2).fit()
+
+
+@pytest.mark.parametrize("rule", RULES, ids=lambda rule: rule.reason)
+def test_a_rule_refuses_each_of_its_levels_with_no_other_rule_broken(rule):
+    cells = [cell for cell in cells_breaking(1) if broken_rules(cell) == [rule]]
+    assert cells
+    for cell in covering(cells, size=1):
+        with pytest.raises(ValueError, match=rule.error):
+            spell(cell, n_draws=2).fit()
+
+
+def more_cells():
+    """With the default cells, they hold every first stage with every plug-in and second stage."""
+    allowed = cells_breaking(0)
+    shuffled = np.random.RandomState(0).permutation(len(allowed))
+    one_of_each = {allowed[index][:3]: allowed[index] for index in shuffled}
+    seen = {cell[:3] for cell in fitted_cells()}
+    return sorted(cell for stages, cell in one_of_each.items() if stages not in seen)
+
+
+CELLS = [*fitted_cells(), *map(slow, more_cells())]
+
+
+def is_smooth(cell):
+    return FIRST_STAGES[cell.first].gap is not None
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [*filter(is_smooth, fitted_cells()), *map(slow, filter(is_smooth, more_cells()))],
+    ids=str,
+)
+def test_the_conventional_error_is_that_of_refits_at_nudged_weights(cell):
+    """With 8 clusters or periods, so that it takes few refits."""
+    first = FIRST_STAGES[cell.first]
+    spelling = spell(cell, n_draws=500 if first.has_only_draws else 2).but(clusters="block")
+    expected = nudged_stderr(spelling)
+    if first.has_only_draws:  # they are corrected for the clusters' leverage
+        expected *= np.sqrt(8 / 7)
+    np.testing.assert_allclose(spelling.fit()[0].conventional_stderr_, expected, rtol=first.gap)
+
+
+def has_exact_sandwich(cell):
+    return FIRST_STAGES[cell.first].gap == 0.001
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cell", list(filter(has_exact_sandwich, fitted_cells())), ids=str)
+def test_the_conventional_error_is_that_of_nudging_each_row_or_cluster(cell):
+    spelling = spell(cell, n_draws=2)
+    spelling = spelling.on(spelling.frame[::3])
+    found = spelling.fit()[0].conventional_stderr_
+    np.testing.assert_allclose(found, nudged_stderr(spelling), rtol=0.001)
+
+
+@pytest.mark.parametrize("cell", CELLS, ids=str)
+def test_the_error_and_the_interval_are_as_wide_as_the_conventional_ones(cell):
+    """The instrument is strong and the clusters are many, so all three are nearly the same.
+
+    A coefficient's error may be larger: with two-way clusters it is at least either way's, and in a
+    binary model at least the model's own.
+    """
+    model, _ = spell(cell, n_draws=1000).fit()
+    ratios = model.stderr_ / model.conventional_stderr_
+    least = 0.97
+    assert least < ratios.min() < least / SHRUNK
+    assert ratios.max() < (1.4 if cell.has("two_way") else 1.25)
+    widths = np.diff(model.conf_int_)[:, 0] / (2 * stats.norm.ppf(0.975) * model.stderr_)
+    least = 0.94
+    assert least < widths.mean() < least / SHRUNK
+    np.testing.assert_allclose(widths, 1.01, atol=0.12)
+
+
+def respelt(cell, name):
+    respelling = RESPELLINGS[name]
+    return respelling.rewrite(cell, spell(cell, 500)) if cell.has(respelling.levels) else None
+
+
+def n_terms(cell):
+    return len(PLUG_INS[cell.plug_in].columns)
+
+
+@lru_cache(maxsize=1)
+def plain_outputs(cell):
+    return outputs(spell(cell, 500), n_terms(cell))
+
+
+def compare(cell, name):
+    try:
+        found = outputs(respelt(cell, name), n_terms(cell))
+    except ValueError as error:
+        return {"refused": str(error)}
+    return disagreements(cell, name, plain_outputs(cell), found)
+
+
+def comparisons():
+    """By default each spelling meets each level that it can; the slow run tries it on each cell."""
+    listed = []
+    for name, respelling in RESPELLINGS.items():
+        cells = [cell for cell in fitted_cells() if respelt(cell, name)]
+        if len(cells) < 5:  # it is for few models, so it needs cells of its own
+            allowed = cells_breaking(0)
+            cells = covering([cell for cell in allowed if cell.has(respelling.levels)])
+        default = covering(cells, size=1)
+        listed += [(cell, name, cell in default) for cell in cells]
+    return [
+        (cell, name) if is_default else slow(cell, name)
+        for cell, name, is_default in sorted(listed)
+    ]
+
+
+@pytest.mark.parametrize(("cell", "name"), comparisons(), ids=str)
+def test_a_cell_agrees_with_another_spelling(cell, name):
+    differences = compare(cell, name)
+    known = [fault for fault in FAULTS if fault.spelling == name and cell.has(fault.levels)]
+    unexplained = {
+        output: difference
+        for output, difference in differences.items()
+        if not any(re.search(fault.outputs, output) for fault in known)
+    }
+    assert not unexplained, str(unexplained)
+    if differences:
+        pytest.xfail(f"known faults in {sorted(differences)}")
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        pytest.param(
+            fault, marks=pytest.mark.xfail(reason=fault.reason, strict=True, raises=AssertionError)
+        )
+        for fault in FAULTS
+    ],
+    ids=lambda fault: fault.reason,
+)
+def test_a_known_fault_is_mended(fault):
+    """When this passes, delete the fault from `matrix_faults.py`."""
+    differences = compare(Cell(*fault.example.split("-")), fault.spelling)
+    assert not [output for output in differences if re.search(fault.outputs, output)]
