@@ -161,6 +161,18 @@ def test_an_infinite_cluster_is_refused_but_where_a_release_took_it():
                 fit(way, frame)
 
 
+@each_way
+def test_a_blank_label_is_never_taken_in_silence(way):
+    """In memory a blank marks an unlabelled row, so there it is missing in every column."""
+    frame = spoilt(g=([150], ""))
+    if way in [("labels", "roles"), ("labels", "formula")]:
+        expected = pytest.raises(ValueError, match=r"Missing values \(NaN\) in 'g'")
+    else:
+        expected = pytest.warns(DataWarning, match="In column 'g', '' is read as a label")
+    with expected:
+        fit(way, frame)
+
+
 def spy(monkeypatch, owner, name):
     """A list that gets each result of the function."""
     function = getattr(owner, name)
