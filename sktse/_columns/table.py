@@ -37,13 +37,13 @@ class Table:
 
     @classmethod
     def of(cls, X: Any, blanks_are_missing: bool = False) -> Self:
-        source, index = as_container(X), None
-        width, faults = source.shape[1], {}
+        source = as_container(X)
+        index = None
+        width = source.shape[1]
+        faults = {}
         if isinstance(source, pd.DataFrame):
-            names, dtypes = (
-                [str(label) for label in source.columns.tolist()],
-                source.dtypes.tolist(),
-            )
+            names = [str(label) for label in source.columns.tolist()]
+            dtypes = source.dtypes.tolist()
             for name in (name for name, count in Counter(names).items() if count > 1):
                 faults[name] = f"X has duplicate columns named {name!r}. Rename or drop the copies."
             numeric = {dtype: is_number_dtype(dtype) for dtype in set(dtypes)}
@@ -51,11 +51,17 @@ class Table:
             if source is X or not isinstance(source.index, pd.RangeIndex):
                 index = source.index
         else:
-            names, plain = [f"x{j}" for j in range(width)], [is_number_dtype(source.dtype)] * width
+            names = [f"x{j}" for j in range(width)]
+            plain = [is_number_dtype(source.dtype)] * width
         return cls(
-            source, names, index, blanks_are_missing, _positions=list(range(width)),
-            _is_plain=np.array([*plain, False]), _faults=faults,
-        )  # fmt: skip
+            source,
+            names,
+            index,
+            blanks_are_missing,
+            _positions=list(range(width)),
+            _is_plain=np.array([*plain, False]),
+            _faults=faults,
+        )
 
     def beside(self, values: Any, name: str) -> Self:
         """A table of one column, such as y, which must line up with this one."""
@@ -63,7 +69,8 @@ class Table:
             raise ValueError(
                 f"The estimator requires {name} to be passed, but the target y is None."
             )
-        column, index = as_series(values, name), self.index
+        column = as_series(values, name)
+        index = self.index
         if len(column) != self.n_rows:
             raise ValueError(
                 f"X and {name} have inconsistent numbers of samples: {self.n_rows} and "
@@ -126,7 +133,7 @@ class Table:
 
     def with_codings(self, codings: Mapping[str, Coding], origins: Mapping[str, str]) -> Self:
         """With categories' own codings, and for a category made of one column, that column."""
-        positions = {name: self._positions[self.names.index(own)] for name, own in origins.items()}
+        positions = {name: self._positions[self.names.index(origins[name])] for name in origins}
         return replace(
             self, codings={**self.codings, **codings}, _origins={**self._origins, **positions}
         )
@@ -150,10 +157,8 @@ class Table:
     def _cells(self) -> pd.Categorical:
         """Each row's combination of labels. It is missing where any is."""
         each = [self.categories(j) for j in range(len(self.names))]
-        known, keys = (
-            np.all([codes >= 0 for codes, _ in each], axis=0),
-            np.zeros(self.n_rows, dtype=int),
-        )
+        known = np.all([codes >= 0 for codes, _ in each], axis=0)
+        keys = np.zeros(self.n_rows, dtype=int)
         for codes, levels in each:
             keys[known] = pd.factorize((keys * len(levels) + codes)[known], sort=True)[0]
         rows = np.zeros(keys.max() + 1, dtype=int)
@@ -169,7 +174,8 @@ class Table:
         """With columns made from its own, in place of any columns of those names."""
         if not added:
             return self
-        source, width = self.source, self.source.shape[1]
+        source = self.source
+        width = self.source.shape[1]
         frame = pd.DataFrame(source.toarray() if sparse.issparse(source) else source)
         wider = pd.concat([frame, pd.DataFrame(added, frame.index)], axis=1)
         new = {name: width + j for j, name in enumerate(added)}
@@ -177,11 +183,14 @@ class Table:
         kept = zip(self.names, self._positions, strict=True)
         place = [(name, new.pop(name, position)) for name, position in kept] + [*new.items()]
         return replace(
-            self, source=wider, names=[name for name, _ in place], _cache={},
+            self,
+            source=wider,
+            names=[name for name, _ in place],
+            _cache={},
             _positions=[position for _, position in place],
             _is_plain=np.r_[self._is_plain[:-1], plain, False],
             _faults={name: fault for name, fault in self._faults.items() if name not in added},
-        )  # fmt: skip
+        )
 
     @property
     def n_rows(self) -> int:
@@ -205,7 +214,8 @@ class Table:
         return self.source.columns.tolist() if isinstance(self.source, pd.DataFrame) else None
 
     def select(self, columns: Sequence[int]) -> Self:
-        names, positions = [self.names[j] for j in columns], [self._positions[j] for j in columns]
+        names = [self.names[j] for j in columns]
+        positions = [self._positions[j] for j in columns]
         return replace(self, names=names, _positions=positions)
 
     def take(self, mask: Array) -> Self:
@@ -290,7 +300,8 @@ class Table:
 
     def refuse(self, column: int) -> Exception:
         """Text that makes numbers text is quoted even from a dropped row, as it spoils the fix."""
-        kind, values = self.kind(column), self._series(column).astype(object)
+        kind = self.kind(column)
+        values = self._series(column).astype(object)
         values = values.set_axis(range(len(values)) if self.index is None else self.index)
         return refuse_column(
             self.names[column], kind, values if "text" in kind else self._subset(values)
@@ -377,10 +388,12 @@ class Table:
 
     def _parsed(self, column: int) -> Array:
         """Numbers that are stored as objects, or as a category's levels."""
-        (codes, levels), in_use = self.categories(column), self._levels_in_use(column)
+        (codes, levels) = self.categories(column)
+        in_use = self._levels_in_use(column)
         if classify(pd.Series(in_use, dtype=object)) != "number":
             raise self.refuse(column)
-        used, values = np.unique(codes[codes >= 0]), np.full(len(levels) + 1, np.nan)
+        used = np.unique(codes[codes >= 0])
+        values = np.full(len(levels) + 1, np.nan)
         values[used] = in_use.to_numpy(dtype=float)
         return values[codes]
 
@@ -412,7 +425,8 @@ class Table:
 
     def _series(self, column: int) -> pd.Series:
         """The whole column."""
-        source, position = self.source, self._position(column)
+        source = self.source
+        position = self._position(column)
         if isinstance(source, pd.DataFrame):
             return source.iloc[:, position]
         return pd.Series(

@@ -31,7 +31,9 @@ class Label:
 
     @classmethod
     def read(cls, column: Table, rows: Array, as_classes: bool = False) -> "Label":
-        name, known, levels = column.names[0], column.take(rows), None
+        name = column.names[0]
+        known = column.take(rows)
+        levels = None
         if known.kind(0) == "category" or as_classes:
             if len(levels := known.levels(0)) > _MAX_CLASSES:
                 raise ValueError(
@@ -52,15 +54,18 @@ class Label:
         predicted = self.true if self.predicted is None else self.predicted
         if self.levels is None:
             return Paired([self.name], self.true, predicted, self.predicted is not None)
-        names, kept = [f"{self.name}_{level}" for level in self.levels], slice(first_class, None)
+        names = [f"{self.name}_{level}" for level in self.levels]
+        kept = slice(first_class, None)
         return Paired(
             names[kept], self.true[:, kept], predicted[:, kept], self.predicted is not None
         )
 
     def from_column(self, column: Table) -> "Label":
         """A prediction that is missing, or is no class, is replaced by the others' mean."""
-        gaps, levels = column.gaps(), self.levels
-        known, values = column.take(~gaps), np.zeros(self.true.shape)
+        gaps = column.gaps()
+        levels = self.levels
+        known = column.take(~gaps)
+        values = np.zeros(self.true.shape)
         if gaps.all():
             raise never_predicted(column.names[0])
         if levels is None:
@@ -112,15 +117,14 @@ class Label:
                 f"{self.name!r} has several classes, so its learner must be a classifier."
             )
         inputs = replace(inputs, generated=target)
-        trainer, values = Trainer(learner, inputs), np.empty(self.true.shape)
+        trainer = Trainer(learner, inputs)
+        values = np.empty(self.true.shape)
         if isinstance(learner, FrozenEstimator):
             values[:] = self._predict(learner, trainer.raw, self.levels)
         else:
             folds = assign_folds(cv, 1, inputs, False)[0]
-            work, numbers = (
-                partial(self._fold, trainer, target, inputs.first, folds),
-                range(folds.max() + 1),
-            )
+            work = partial(self._fold, trainer, target, inputs.first, folds)
+            numbers = range(folds.max() + 1)
             for k, part in enumerate(inputs.settings.map(work, numbers, "Cross-fitting")):
                 values[folds == k] = part
         if not np.isfinite(values).all():
@@ -157,14 +161,14 @@ class Label:
         if not is_classifier(model):
             values = np.asarray(model.predict(X), dtype=float).reshape(-1, 1)
             return values if classes is None else np.hstack([1 - values, values])
-        own = np.asarray(model.classes_)
+        fitted_classes = np.asarray(model.classes_)
         if hasattr(model, "predict_proba"):
             chances = model.predict_proba(X)
         else:
-            chances = 1.0 * (np.asarray(model.predict(X))[:, None] == own)
+            chances = 1.0 * (np.asarray(model.predict(X))[:, None] == fitted_classes)
         if classes is None:
-            return chances @ own.astype(float)[:, None]
-        return chances @ (classes.get_indexer(own)[:, None] == np.arange(len(classes)))
+            return chances @ fitted_classes.astype(float)[:, None]
+        return chances @ (classes.get_indexer(fitted_classes)[:, None] == np.arange(len(classes)))
 
 
 def never_predicted(prediction: str) -> ValueError:
