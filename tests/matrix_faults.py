@@ -93,11 +93,4 @@ FAULTS = [
         "^effects",
         "probit-prediction-poisson-series-unweighted-no_effects-by_stage",
     ),
-    Fault(
-        "An estimated offset beside absorbed effects is said to change nothing",
-        "indicators",
-        "estimated offset",
-        "warnings",
-        "estimated-offset-probit_second-series-unweighted-absorbed-drop",
-    ),
 ]

@@ -1,6 +1,7 @@
 """What every plug-in must do, and users' own, written on public names alone."""
 
 import pickle
+import warnings
 
 import literal
 import numpy as np
@@ -9,10 +10,10 @@ import statsmodels.api as sm
 from helpers import POISSON, assert_same_fit, count_data, iv_data, model
 from numpy.testing import assert_allclose
 from scipy import stats
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, Ridge
 from stored_cases import Slopes
 
-from sktse import GLMSandwich, PlugIn, PropensityWeights, Terms
+from sktse import FirstStageWarning, GLMSandwich, PlugIn, PropensityWeights, Terms
 
 
 class AsPredicted(PlugIn):
@@ -146,3 +147,138 @@ def test_a_broken_plug_in_is_explained(columns, message):
     broken = type("Broken", (PlugIn,), {"columns": staticmethod(columns)})
     with pytest.raises(ValueError, match=message):
         model(plug_in=broken()).fit(*iv_data())
+
+
+def control_function(residual, **attributes):
+    def columns(self, predicted, observed):
+        return {"d0": observed["d0"], "d0_residual": residual(observed["d0"], predicted["d0"])}
+
+    return type("Own", (PlugIn,), {"columns": columns, **attributes})()
+
+
+def in_place(d, p):
+    residual = p.copy()
+    residual *= -1
+    residual += d
+    return residual
+
+
+def through_a_view(d, p):
+    residual = d - p
+    view = np.asarray(residual)
+    view *= view
+    return residual
+
+
+def as_floats(d, p):
+    return np.asarray(d, dtype=float) - np.asarray(p, dtype=float)
+
+
+@pytest.mark.parametrize(
+    "residual",
+    [
+        lambda d, p: -(p - d),
+        lambda d, p: np.asarray(d) - np.array(p),
+        lambda d, p: np.broadcast_to(d[:, [0]], p.shape) - p.astype(float),
+        in_place,
+    ],
+)
+@pytest.mark.parametrize("settings", [{}, {"debias": "liml"}, {"absorb": "g"}])
+def test_arithmetic_that_is_the_residual_is_the_control_function(residual, settings):
+    X, y = iv_data(200)
+    X = X.assign(g=np.arange(200) % 60) if "absorb" in settings else X
+    fits = (model(plug_in=p, **settings) for p in (control_function(residual), "residual"))
+    assert_same_fit(*(fit.fit(X, y) for fit in fits))
+
+
+@pytest.mark.parametrize(
+    "residual",
+    [
+        lambda d, p: abs(d - p),
+        lambda d, p: np.clip(d - p, -5, 5),  # which is the residual in each of these rows
+        lambda d, p: np.abs(as_floats(d, p)),
+        lambda d, p: np.where(d > 0, d - p, 0),
+        through_a_view,
+    ],
+)
+def test_what_only_resembles_the_residual_is_not_taken_for_it(residual):
+    X, y = iv_data(200)
+    fit = model(plug_in=control_function(residual), n_draws=50).fit(X, y)
+    assert (fit.debias_, fit.diagnostics_.endogeneity_pvalue) == ("mean", None)
+    with pytest.raises(ValueError, match="debias='liml' is for linear IV"):
+        fit.set_params(debias="liml").fit(X, y)
+    with pytest.raises(ValueError, match="is not what acts_as='residual' says"):
+        model(plug_in=control_function(residual, acts_as="residual")).fit(X, y)
+
+
+def test_code_that_cannot_be_traced_is_general_until_the_user_says_otherwise():
+    X, y = iv_data(200)
+    assert model(plug_in=control_function(as_floats), n_draws=50).fit(X, y).debias_ == "mean"
+    declared = model(plug_in=control_function(as_floats, acts_as="residual")).fit(X, y)
+    asked = model(plug_in=control_function(as_floats), debias="root").fit(X, y)
+    for fit in (declared, asked):
+        assert_same_fit(fit, model(plug_in="residual").fit(X, y))
+
+
+@pytest.mark.parametrize(
+    ("acts_as", "message"),
+    [
+        ("linear", "must be linear in the predictions"),
+        ("prediction", "must be the predictions"),
+        ("offset", "must be the predictions' sum"),
+        ("weights", "weights alone may move"),
+        ("square", "acts_as must be"),
+    ],
+)
+def test_a_false_declaration_is_refused(acts_as, message):
+    with pytest.raises(ValueError, match=message):
+        model(plug_in=control_function(lambda d, p: p**2, acts_as=acts_as)).fit(*iv_data(200))
+
+
+@pytest.mark.parametrize(
+    ("residual", "message"),
+    [
+        (lambda d, p: d - d.mean() - p, "cut or stacked"),
+        (lambda d, p: (d - p) / (d - p).std(axis=0), "cut or stacked"),
+        (lambda d, p: np.roll(d - p, 1, axis=0), "cut or stacked"),
+        (lambda d, p: d - p + p.std(axis=1, keepdims=True), "that draw alone"),
+    ],
+)
+def test_a_plug_in_that_reads_other_rows_or_draws_is_refused(residual, message):
+    with pytest.raises(ValueError, match=message):
+        model(plug_in=control_function(residual)).fit(*iv_data(200))
+
+
+def test_a_subclass_does_not_inherit_a_built_ins_kind():
+    class Folded(Terms):
+        def columns(self, predicted, observed):
+            columns = super().columns(predicted, observed)
+            return columns | {"d0_residual": np.abs(columns["d0_residual"])}
+
+    fits = (model(plug_in=p) for p in (Folded("d0 + d0_residual"), Terms("d0 + abs(d0_residual)")))
+    assert_same_fit(*(fit.fit(*iv_data(200)) for fit in fits))
+
+
+@pytest.mark.parametrize("plug_in", ["offset", TakenOff(), Terms("x + offset(d0_prediction)")])
+def test_any_offset_is_checked_as_one(plug_in):
+    X, _ = iv_data(200)
+    X["x"] = X["z0"] + np.sin(np.arange(200))
+    fit = model(plug_in=plug_in, second_stage_only="x")
+    with pytest.warns(FirstStageWarning, match="'x' is correlated"):
+        fit.fit(X, X["d0"])
+    with pytest.warns(FirstStageWarning, match="fails to learn"):
+        fit.set_params(first_stage=Ridge()).fit(X, X["d0"])
+
+
+def test_any_weights_by_the_chance_of_treatment_are_checked():
+    X, y = iv_data()
+    noise = np.random.default_rng(1).logistic(size=len(y))
+    fit = model(GLMSandwich(), plug_in=InverseProbability())
+    with pytest.warns(FirstStageWarning, match="overlap poorly"):
+        fit.fit(X.assign(d0=3 * X["z0"] > noise), y)
+    X["d0"] = 0.3 * X["z0"] > noise
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit.fit(X, y)
+    with pytest.warns(FirstStageWarning, match="bias passes into the estimate"):
+        fit.set_params(first_stage=Ridge(), n_draws=50).fit(X, y)

@@ -32,5 +32,6 @@ from .regression.expansions import NeedsTarget
 from .regression.glm import GLMSandwich
 from .regression.ols import OLSSandwich
 from .regression.spline import SplineBasis
+from .row_wise import check_row_wise
 from .stage_input import LearnedControls, Projection, StageFit, StageInput
 from .stage_traits import StageTraits

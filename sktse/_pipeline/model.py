@@ -12,7 +12,7 @@ from .._first_stage import FirstStage, StageFit, StageInput, check_controls, des
 from .._glm import Family
 from .._inference import Stages
 from .._numerics import Matrix, Settings
-from .._plug_ins import Layout, PlugIn
+from .._plug_ins import Declaration, Layout, PlugIn, check_plug_in
 from .._second_stage import SecondStage
 from .._solvers import least_squares
 from .._warnings import FirstStageWarning, warn
@@ -41,25 +41,32 @@ class Model:
 
     def learned_family(self, sample: Sample) -> Family | None:
         """The second stage's family, if it can take learned controls."""
+        return self._learned_family(sample, self._declaration(sample))
+
+    def _declaration(self, sample: Sample) -> Declaration:
+        return self.plug_in._declare(sample, wants_root=self.debias in ("root", "liml"))
+
+    def _learned_family(self, sample: Sample, declaration: Declaration) -> Family | None:
         roles = sample.roles
         index = self.second_stage._index_model
         if index is None or self.debias == "labelled" or not (roles.controls and roles.instruments):
             return None
         is_predicted = len(roles.generated) > len(roles.estimates)
-        layout = Layout.of(self.plug_in, Encoder([]), sample)
-        return index.family if is_predicted and layout.sign else None
+        return index.family if is_predicted and declaration.is_endogenous_regressor else None
 
     def fit_first_stage(self, sample: Sample, settings: Settings) -> Stages:
         """The first stage has the last word on the rows: it leaves out those it fits exactly."""
-        roles, index = sample.roles, self.second_stage._index_model
+        roles = sample.roles
+        index = self.second_stage._index_model
         intercept = index is not None and index.fit_intercept
         table = sample.table.take(sample.second)  # so that `predict` knows those rows' categories
         traits = self.first_stage._stage_traits()
         self.plug_in._adapt(sample)
-        kind, swept = Layout.of(self.plug_in, Encoder([]), sample), tuple[int, ...]()
+        declaration = self._declaration(sample)
+        swept: tuple[int, ...] = ()
         if index and not index.is_penalised and traits.can_sweep:
             is_exact = index.family.is_linear and self.debias in ("auto", "root")
-            swept = choose_swept(sample, traits, kind, is_exact)
+            swept = choose_swept(sample, traits, declaration, is_exact)
         sample = replace(sample, swept=swept)
         exogenous = Encoder.learn(
             table,
@@ -72,7 +79,7 @@ class Model:
         check_reported(names, len(names) - exogenous.n_leading)
         if intercept and not roles.absorb:
             self.first_stage._keep_intercept()
-        layout = Layout.of(self.plug_in, exogenous, sample)
+        layout = Layout.of(self.plug_in, exogenous, sample, declaration)
         offset = [] if self.takes_offset_off_y else roles.offset
         layout = replace(layout, left_out=_left_out_levels(sample, exogenous), offset=offset)
         is_predicted = len(roles.generated) > len(roles.estimates)
@@ -84,8 +91,9 @@ class Model:
             )
         sample = replace(sample, by_instruments=bool(layout.varying) and is_predicted)
         at_risk = sample.by_instruments and self.debias != "labelled" and bool(roles.controls)
-        family = self.learned_family(sample)
-        first = self.first_stage._fit_stage(StageInput.of(sample, settings, intercept, family))
+        family = self._learned_family(sample, declaration)
+        inputs = StageInput.of(sample, settings, intercept, family)
+        first = self.first_stage._fit_stage(inputs)
         notes = {}
         if first.regressed is not None:
             notes["Missing controls"] = describe_gaps(sample.table, roles.controls)
@@ -103,11 +111,14 @@ class Model:
         sample = sample if first.keep is None else sample.take(first.keep)
         if sample.by_instruments and traits.needs_labels:
             _check_reproduced(self.first_stage, sample, first)
-        if index is not None and not self.plug_in._has_offset():  # elsewhere y may be a stand-in
+        if index is not None and not declaration.has_offset:  # elsewhere y may be a stand-in
             refuse_generated_as_y(sample)
         if at_risk and not first.learned and traits.is_flexible:
             is_iv = bool(family and family.is_linear and (sample.first & sample.second).all())
             check_controls(sample, first.prediction, settings.seed, is_iv)
+        check_plug_in(
+            layout, declaration, sample, stage=self.first_stage, prediction=first.prediction
+        )
         return Stages(
             sample=sample,
             first=first,

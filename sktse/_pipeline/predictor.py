@@ -121,7 +121,8 @@ class Predictor:
 
     def structural(self, table: Table, debiased: bool = True) -> Array:
         """As if the first stage made no error; under selection, as if every row were selected."""
-        roles, selects = self.roles, self.layout.plug_in._selects
+        roles = self.roles
+        selects = self.layout.plug_in._declaration.selects
         generated = [] if selects else roles.generated
         own = roles.exogenous + roles.absorb + roles.plug_in + roles.offset
         rows = self._complete(table, own + generated)
@@ -165,7 +166,8 @@ class Predictor:
     def score(self, table: Table, y: Any, sample_weight: Any) -> float:
         outcome, weights = table.beside(y, "y"), weight_column(table, sample_weight)
         layout, rows = self.layout, has_weight(weights, table.n_rows)
-        known = self._complete(table, self.roles.generated if layout.plug_in._selects else [], rows)
+        selects = layout.plug_in._declaration.selects
+        known = self._complete(table, self.roles.generated if selects else [], rows)
         rows &= layout.plug_in._selected(layout.generated, table, known)
         if self.missing == "raise":
             refuse_missing(table, {"y": outcome.gaps() & rows})

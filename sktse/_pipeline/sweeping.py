@@ -10,7 +10,7 @@ from .._columns import Sample, has_many_levels
 from .._first_stage import StageTraits
 from .._inference import Solution, Stages
 from .._numerics import Array, Effects, Matrix, among
-from .._plug_ins import Layout
+from .._plug_ins import Declaration
 from .._solvers import least_squares
 from .predictor import Predictor
 
@@ -19,21 +19,21 @@ _MANY_INDICATORS = 50
 
 
 def choose_swept(
-    sample: Sample, traits: StageTraits, layout: Layout, is_exact: bool
+    sample: Sample, traits: StageTraits, plug_in: Declaration, is_exact: bool
 ) -> tuple[int, ...]:
     """Draws leave swept effects out, so the second stage must absorb their errors whole.
 
     A route that `is_exact` needs no draws.
     """
     table, roles = sample.table, sample.roles
-    if not (roles.absorb or layout.is_offset):
+    if not (roles.absorb or plug_in.is_offset):
         return ()
     labels = [j for j in roles.instruments + roles.exogenous if table.kind(j) == "category"]
     swept = list(roles.absorb)
-    if layout.is_offset and is_exact and not roles.estimates:
+    if plug_in.is_offset and is_exact and not roles.estimates:
         if not (traits.is_flexible or traits.is_learner):
             swept += [j for j in roles.instruments if j in labels]
-    elif not layout.sign or (roles.estimates and not is_exact):
+    elif not plug_in.is_endogenous_regressor or (roles.estimates and not is_exact):
         return ()
     # Under multi-way clusters, indicators would give the draws' covariance negative directions.
     if not (has_many_levels(table, swept) or roles.clusters[1:]):
@@ -41,7 +41,7 @@ def choose_swept(
     levels, others = (
         sum(len(table.levels(j)) for j in columns) for columns in (swept, set(labels) - set(swept))
     )
-    stays_sparse = len(swept) == 1 and not roles.clusters and layout.is_prediction and is_exact
+    stays_sparse = len(swept) == 1 and not roles.clusters and plug_in.is_prediction and is_exact
     if others > _MANY_INDICATORS and not stays_sparse and levels + others <= MAX_COLUMNS:
         return ()
     return tuple(swept)

@@ -21,7 +21,8 @@ def variables(predictor: Predictor, names: list[str]) -> dict[str, pd.Index | No
     for encoder in (layout.generated, layout.exogenous):
         levels = {names[j]: known for j, (known, _) in encoder.levels.items()}
         read |= {n: levels[k] for n in read for k in (n, f"C({n})") if k in levels}
-    return {k: v for k, v in read.items() if not (layout.plug_in._selects and k in generated)}
+    selectors = generated if layout.plug_in._declaration.selects else []
+    return {name: levels for name, levels in read.items() if name not in selectors}
 
 
 def with_variables(predictor: Predictor, table: Table, dropped: list[str]) -> Predictor:

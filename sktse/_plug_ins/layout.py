@@ -1,15 +1,16 @@
 """The second stage's columns, given a plug-in."""
 
-import operator
-from dataclasses import dataclass, field
-from typing import NamedTuple, Self, cast
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from .._checks import listing
 from .._columns import Encoder, Sample, Table
 from .._numerics import Array, Matrix
 from .._storage import record
+from .declaration import Declaration
 from .plug_in import PlugIn
 
 
@@ -50,45 +51,38 @@ class Layout:
     # By column, the levels whose rows were all left out of the second stage.
     left_out: dict[int, pd.Index] = field(default_factory=dict)
     offset: list[int] = field(default_factory=list)  # the table's, beside any of the plug-in's
+    is_linear: bool = False  # as in `Declaration`
 
     @classmethod
-    def of(cls, plug_in: PlugIn, exogenous: Encoder, sample: Sample) -> Self:
-        """Tell the kinds of column apart by trying the plug-in on one row and two draws."""
-        names, extra = sample.generated_names, sample.roles.plug_in
-        # No two values are alike, so that no column passes for another.
-        predicted = {name: np.array([[0.5, 0.25]]) / (1 + j) for j, name in enumerate(names)}
-        observed = {name: np.full((1, 1), 1.1 + j) for j, name in enumerate(plug_in.extra_columns)}
-        observed |= {name: np.ones((1, 1)) for name in names}
-        with np.errstate(all="ignore"):
-            columns = plug_in.columns(predicted, observed)
-            others = [f(predicted, observed) for f in (plug_in.offset, plug_in.weights)]
-        returned = [*columns.values(), *(values for values in others if values is not None)]
-        shapes = {np.shape(values) for values in returned}
-        if shapes - {(1, 1)} != {(1, 2)} or set(columns) & set(exogenous.names):
+    def of(
+        cls,
+        plug_in: PlugIn,
+        exogenous: Encoder,
+        sample: Sample,
+        declaration: Declaration | None = None,
+    ) -> Self:
+        """A caller that passes the plug-in's `declaration` will check it on the fit's rows."""
+        if declaration is None:
+            declaration = plug_in._declare(sample)
+            if declaration.is_claimed:
+                declaration = replace(declaration, kind="general")
+        if twice := sorted({*declaration.varying, *declaration.fixed} & set(exogenous.names)):
             raise ValueError(
-                f"{plug_in!r} must return arrays of shape (n_rows, n_draws) or (n_rows, 1), at "
-                "least one of them made from `predicted`, and no column named as a control is."
+                f"{plug_in!r} returns {listing(twice)}, a column named as a control is. Rename one."
             )
-        varying = [name for name, values in columns.items() if values.shape == (1, 2)]
-        same = list(map(plug_in._stands_for, columns)) == names and all(
-            map(operator.is_, columns.values(), predicted.values())
-        )
-        gaps = [columns[name].tolist() for name in varying] == [
-            (1 - values).tolist() for values in predicted.values()
-        ]
-        observed_too = [name for name in columns if columns[name] is observed.get(name)] == names
-        is_residual = observed_too and gaps and len(returned) == 2 * len(names)
-        total = sum(predicted.values())
-        is_offset = (
-            not varying and others[1] is None and np.array_equal(cast(Array, others[0]), total)
-        )
         return cls(
-            plug_in, sample.generated_encoder, exogenous, varying,
-            fixed=[name for name in columns if name not in varying],
-            is_prediction=same and len(returned) == len(names), extra=extra,
-            is_residual=is_residual, is_offset=is_offset,
-            is_weights=not varying and np.shape(cast(Array, others[0])) != (1, 2),
-        )  # fmt: skip
+            plug_in,
+            sample.generated_encoder,
+            exogenous,
+            varying=list(declaration.varying),
+            fixed=list(declaration.fixed),
+            extra=sample.roles.plug_in,
+            is_prediction=declaration.kind == "prediction",
+            is_residual=declaration.kind == "residual",
+            is_offset=declaration.kind == "offset",
+            is_weights=declaration.kind == "weights",
+            is_linear=declaration.is_linear,
+        )
 
     @property
     def names(self) -> list[str]:
@@ -106,15 +100,13 @@ class Layout:
     @property
     def shown(self) -> list[int]:
         """The positions that make up `coef_`, in its order."""
-        names, m = self.names, len(self.varying)
+        names = self.names
+        m = len(self.varying)
         end = m + len(self.exogenous.names)
-        own = [*range(end, len(names)), *range(m)]
-        first = [j for j in own if self.plug_in._stands_for(names[j]) in self.generated.names]
-        return [
-            *first,
-            *range(m + self.exogenous.n_leading, end),
-            *(j for j in own if j not in first),
-        ]
+        plugged = [*range(end, len(names)), *range(m)]
+        first = [j for j in plugged if self.plug_in._stands_for(names[j]) in self.generated.names]
+        last = [j for j in plugged if j not in first]
+        return [*first, *range(m + self.exogenous.n_leading, end), *last]
 
     def reported(self, kept: Array) -> list[int]:
         """The positions that get inference: `coef_`, then an intercept that means something."""
@@ -131,31 +123,31 @@ class Layout:
         return sum(map(table.values, self.offset), np.zeros(table.n_rows))
 
     def plug(self, values: list[Array], observed: Array) -> Plugged:
-        plug_in, names = self.plug_in, self.generated.names
+        plug_in = self.plug_in
+        names = self.generated.names
         predicted = dict(zip(names, values, strict=True))
         known = dict(zip([*names, *plug_in.extra_columns], observed.T[:, :, None], strict=True))
         columns = plug_in.columns(predicted, known)
-        varying, fixed = ([columns[name] for name in kind] for kind in (self.varying, self.fixed))
-        offset, weights = plug_in.offset(predicted, known), plug_in.weights(predicted, known)
-        return Plugged(varying, fixed, offset, weights)
+        return Plugged(
+            varying=[columns[name] for name in self.varying],
+            fixed=[columns[name] for name in self.fixed],
+            offset=plug_in.offset(predicted, known),
+            weights=plug_in.weights(predicted, known),
+        )
 
     def slopes(self, prediction: Array, observed: Array) -> RowSlopes | None:
-        """If the columns and the offset are lines in the predictions, and no weight moves."""
-        m, steps = prediction.shape[1], prediction.std(axis=0) + 0.01 * np.abs(prediction).max(0)
-        trials = np.outer(np.cos(np.arange(m)), [1.7, -2.3])
-        moves = np.hstack([np.zeros((m, 1)), np.eye(m), trials]) * steps[:, None]
-        with np.errstate(all="ignore"):
-            plugged = self.plug(list(prediction.T[:, :, None] + moves[:, None]), observed)
-            if plugged.weights is not None and plugged.weights.shape[1] > 1:
-                return None
-            offset = np.zeros((len(prediction), m + 3))
-            offset += 0 if plugged.offset is None else plugged.offset
-            values = np.array([*plugged.varying, offset])
-            own, both = np.split(values[:, :, 1:] - values[:, :, :1], [m], axis=2)
-            bends, sizes = (np.abs(v).max(axis=(1, 2)) for v in (both - own @ trials, values))
-            slopes = (own / steps).transpose(2, 1, 0)
-        if not ((bends <= 1e-12 * sizes).all() and np.isfinite(slopes).all()):
+        """If the plug-in is declared linear in the predictions, and so any step gives them."""
+        if not (self.is_linear or self.is_prediction):
             return None
+        n_rows, m = prediction.shape
+        steps = prediction.std(axis=0) + 0.01 * np.abs(prediction).max(axis=0)
+        steps[steps == 0] = 1
+        moves = np.hstack([np.zeros((m, 1)), np.diag(steps)])
+        plugged = self.plug(list(prediction.T[:, :, None] + moves[:, None]), observed)
+        offset = np.zeros((n_rows, m + 1))
+        offset += 0 if plugged.offset is None else plugged.offset
+        values = np.array([*plugged.varying, offset])
+        slopes = ((values[:, :, 1:] - values[:, :, :1]) / steps).transpose(2, 1, 0)
         return RowSlopes(slopes[:, :, :-1], slopes[:, :, -1])
 
     def regressors(
@@ -166,14 +158,11 @@ class Layout:
             varying, fixed, offset, weights = self.plug(list(prediction.T[:, :, None]), observed)
         weights = None if weights is None else np.where(weights > 0, weights, np.nan)
         parts = [part for part in (*varying, *fixed, offset, weights) if part is not None]
-        if (
-            strict
-            and (
-                undefined := ~np.isfinite(np.hstack([prediction[:, :0], *parts])).all(axis=1)
-            ).any()
-        ):
-            what = f"{self.plug_in._describe()} {self.plug_in._undefined}"
-            raise ValueError(f"In {table.where(undefined)}, the {what}.")
+        if strict:
+            undefined = ~np.isfinite(np.hstack([prediction[:, :0], *parts])).all(axis=1)
+            if undefined.any():
+                what = f"{self.plug_in._describe()} {self.plug_in._undefined}"
+                raise ValueError(f"In {table.where(undefined)}, the {what}.")
         if self.offset:
             offset = self.known_offset(table)[:, None] + (0 if offset is None else offset)
         return Regressors(

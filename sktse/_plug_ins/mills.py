@@ -7,23 +7,27 @@ import pandas as pd
 from scipy import special
 
 from .._checks import listing
-from .._columns import BLANKS, Encoder, Table
+from .._columns import BLANKS, Encoder, Sample, Table
 from .._first_stage import FirstStage, GLMSandwich, as_first_stage
 from .._glm import no_logit_penalty
 from .._numerics import Array
 from .._storage import record
+from .declaration import Declaration
 from .plug_in import PlugIn, Values
 
 
 @record("mills")
 class Mills(PlugIn):
     uses_generated = False
-    _selects = True
+    _declaration = Declaration(varying=("inverse_mills",), selects=True)
     _undefined = "needs probabilities between 0 and 1. Use first_stage=GLMSandwich('probit')"
 
     def columns(self, predicted: Values, observed: Values) -> Values:
         (p,) = predicted.values()
         return {"inverse_mills": np.exp(-0.5 * special.ndtri(p) ** 2) / (np.sqrt(2 * np.pi) * p)}
+
+    def _declare(self, sample: Sample, wants_root: bool = False) -> Declaration:
+        return self._declaration
 
     def _describe(self) -> str:
         return "inverse Mills ratio"

@@ -1,6 +1,7 @@
 """The contract that every plug-in meets."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
@@ -11,6 +12,8 @@ from .._columns import Columns, Encoder, Roles, Sample, Table, resolve_roles
 from .._first_stage import FirstStage, OLSSandwich, StageFit, as_first_stage
 from .._numerics import Array
 from .._storage import Stored
+from .declaration import Declaration
+from .users_plug_in import declare
 
 Values = Mapping[str, Array]
 
@@ -19,9 +22,10 @@ class PlugIn(Stored, BaseEstimator):
     """Base class for the ways in which a first stage's predictions enter the second stage.
 
     Implement any of `columns`, `offset` and `weights`, and pass an instance as `plug_in`. Each is
-    called on blocks of rows and draws, so a row's value may depend on that row alone. `predicted`
-    holds an array of shape (n_rows, n_draws) for each generated column, by name. `observed` holds
-    their true values and the `extra_columns`, each of shape (n_rows, 1).
+    called on blocks of rows and draws, so a value may depend on its own row and draw alone; one
+    that reads others is refused. `predicted` holds an array of shape (n_rows, n_draws) for each
+    generated column, by name. `observed` holds their true values and the `extra_columns`, each of
+    shape (n_rows, 1).
 
     Attributes
     ----------
@@ -30,6 +34,20 @@ class PlugIn(Stored, BaseEstimator):
         be missing in the second stage's rows, and in `predict`.
     extra_columns : sequence of str
         Other numeric columns of X to put in `observed`. They need no other role.
+    acts_as : str or None
+        What it is, which decides its route to inference and its checks. It is checked on the fit's
+        rows, and refused if it is false.
+
+        - "prediction": its columns are the predictions, under the generated columns' names.
+        - "residual": they are the observed columns, and each one's `observed - predicted`.
+        - "offset": its offset is the predictions' sum, and no column moves with the draws.
+        - "weights": only its weights move with the draws.
+        - "linear": its columns and offset are linear in the predictions, and no weight moves.
+        - "general": anything else. The draws are valid for every kind.
+
+        With None, the methods are run once on symbols, and it is of the kind that their arithmetic
+        proves. Code that needs numbers, such as `np.asarray(..., dtype=float)` or an `if`, proves
+        nothing, and is general.
 
     See Also
     --------
@@ -43,8 +61,8 @@ class PlugIn(Stored, BaseEstimator):
 
     uses_generated = True
     extra_columns: Sequence[str] = ()
-    _selects = False  # whether the generated column chooses the second stage's rows
-    _instruments = False  # whether `coef_` takes the prediction as an instrument
+    acts_as: str | None = None
+    _declaration = Declaration()  # what is known before the rows are; `_declare` completes it
     _table_names: Mapping[str, str] = MappingProxyType({})  # of its columns, if pyfixest's differ
     _undefined = "gives NaN, infinity or a weight that is not positive"
 
@@ -99,6 +117,24 @@ class PlugIn(Stored, BaseEstimator):
         """
         return None
 
+    def _declare(self, sample: Sample, wants_root: bool = False) -> Declaration:
+        """What it is, with these generated columns. A built-in states it."""
+        declaration = declare(self, sample, wants_root)
+        return replace(declaration, selects=self._declaration.selects)
+
+    def _overrides(self, built_in: type["PlugIn"]) -> bool:
+        """Whether it is a subclass that the built-in's declaration may not be true of."""
+        methods = ("columns", "offset", "weights", "acts_as")
+        return any(getattr(type(self), name) is not getattr(built_in, name) for name in methods)
+
+    @property
+    def _selects(self) -> bool:
+        return self._declaration.selects
+
+    @property
+    def _instruments(self) -> bool:
+        return self._declaration.instruments
+
     def _describe(self) -> str:
         return f"plug-in {self!r}"
 
@@ -142,9 +178,6 @@ class PlugIn(Stored, BaseEstimator):
     def _review(self, sample: Sample, prediction: Array, first_stage: FirstStage) -> dict[str, str]:
         """Refuse, warn and set fitted attributes. It returns lines for the summary."""
         return {}
-
-    def _has_offset(self) -> bool:
-        return type(self).offset is not PlugIn.offset
 
     def _selector(self, table: Table, generated: list[int], y: Table) -> Encoder | None:
         """If it selects: the generated column as 1 in the second stage's rows, and 0 in others."""

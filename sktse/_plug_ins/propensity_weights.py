@@ -10,7 +10,8 @@ from .._columns import Encoder, Sample, Table
 from .._first_stage import FirstStage, GLMSandwich, StageFit, as_first_stage
 from .._glm import no_logit_penalty
 from .._numerics import Array
-from .._warnings import DataWarning, FirstStageWarning, SecondStageWarning, warn
+from .._warnings import DataWarning, FirstStageWarning, warn
+from .declaration import Declaration
 from .plug_in import PlugIn, Values
 from .separated_rows import describe_rows
 
@@ -24,8 +25,6 @@ _GROUPS = ("untreated", "treated")
 _WEIGHTLESS = {"ate": (), "att": ("untreated",), "overlap": _GROUPS}
 _ROUNDING = 1e-10  # of a least-squares fit to a cell of one group
 _TINY = 1e-12  # in place of a weight or a probability of zero
-_SKEWED = 0.4  # of the estimate
-_FEW_ROWS = 25  # with fewer to carry the estimate, coverage falls below about 93%
 
 
 class PropensityWeights(PlugIn):
@@ -102,12 +101,19 @@ class PropensityWeights(PlugIn):
         -------
         ndarray of shape (n_rows, n_draws)
         """
-        p, treated = (next(iter(values.values())) for values in (predicted, observed))
-        own = p * (2 * treated - 1)
-        own += 1 - treated
+        chance = next(iter(predicted.values()))
+        treated = next(iter(observed.values()))
+        of_treatment_had = chance * (2 * treated - 1)
+        of_treatment_had += 1 - treated
         if self.estimand == "overlap":
-            return np.subtract(1 + _TINY, own, out=own)
-        return np.divide(p + _TINY if self.estimand == "att" else 1, own, out=own)
+            return np.subtract(1 + _TINY, of_treatment_had, out=of_treatment_had)
+        share = chance + _TINY if self.estimand == "att" else 1
+        return np.divide(share, of_treatment_had, out=of_treatment_had)
+
+    def _declare(self, sample: Sample, wants_root: bool = False) -> Declaration:
+        if self._overrides(PropensityWeights):
+            return super()._declare(sample, wants_root)
+        return Declaration(kind="weights", fixed=sample.generated_names)
 
     def _describe(self) -> str:
         return f"treatment, weighted for {_ESTIMANDS[self.estimand]}"
@@ -213,7 +219,8 @@ class PropensityWeights(PlugIn):
         return weightless
 
     def _review(self, sample: Sample, prediction: Array, first_stage: FirstStage) -> dict[str, str]:
-        p, sample = prediction[sample.second, 0], sample.take(sample.second)
+        p = prediction[sample.second, 0]
+        sample = sample.take(sample.second)
         treated = sample.generated[:, 0]
         if (outside := (p < 0) | (p > 1)).any():
             raise ValueError(
@@ -226,7 +233,6 @@ class PropensityWeights(PlugIn):
         self.overlap_ = pd.DataFrame(
             [_overlap(weights[rows], p[rows]) for rows in groups.values()], list(groups)
         )
-        self._check_weights(sample, np.clip(p, _TINY, 1 - _TINY), weights)
         counts = (
             f"{row.effective_rows:,.0f} of {row.rows:,} {row.Index}"
             for row in self.overlap_.itertuples()
@@ -241,48 +247,6 @@ class PropensityWeights(PlugIn):
                 f"{gaps['weighted'].idxmax()}; unweighted, {gaps['unweighted'].max():.3f}"
             )
         return lines
-
-    def _check_weights(self, sample: Sample, p: Array, weights: Array) -> None:
-        """A sample that lacks its heaviest rows looks fine, so judge the weights it might have."""
-        share = {"ate": 1, "att": p, "overlap": p * (1 - p)}[self.estimand]
-        count, even = (
-            _carrying_rows(sample.weights * own, chances)
-            for own, chances in ((share, p), (1, np.full(len(p), p.mean())))
-        )
-        if count < min(_FEW_ROWS, even / 2):
-            other = (
-                "trim the rows with extreme chances"
-                + ", or use PropensityWeights('overlap')" * (self.estimand != "overlap")
-            )
-            warn(
-                f"The groups overlap poorly: the chances of {sample.generated_names[0]!r} run from "
-                f"{p.min():.2g} to {p.max():.2g}, so a few weights dominate, or would if the rare "
-                f"rows had been drawn. The estimate of {_ESTIMANDS[self.estimand]} is skewed, and "
-                f"its interval may not cover. See plug_in_.overlap_, and {other}.",
-                FirstStageWarning,
-            )
-        else:
-            _check_skewness(sample.y, weights, sample.generated[:, 0].astype(int))
-
-
-def _check_skewness(y: Array, weights: Array, group: Array) -> None:
-    """The smaller group often lacks its tail, so the errors' shape is taken from both."""
-    shares = weights / np.bincount(group, weights)[group] * (2 * group - 1)
-    errors = y - np.bincount(group, np.abs(shares) * y)[group]
-    own, of_weights = (np.sum(v**3) / max(v @ v, _TINY**10) ** 1.5 for v in (errors, shares))
-    if len(np.unique(y)) > 2 and abs(own * of_weights) * np.sqrt(len(y)) > _SKEWED:
-        warn(
-            f"y is so skewed ({own * np.sqrt(len(y)):.1f}) that the rows which carry one group's "
-            "mean may lack its tail, and the interval may lie to one side. Model y in logs, or use "
-            "more rows.",
-            SecondStageWarning,
-        )
-
-
-def _carrying_rows(shares: Array, p: Array) -> float:
-    """The number of equal weights whose sum is as near to normal, by Lyapunov's ratio."""
-    second, third = (shares**k @ (p ** (1 - k) + (1 - p) ** (1 - k)) for k in (2, 3))
-    return float(second**3 / third**2)
 
 
 def _overlap(weights: Array, p: Array) -> dict[str, float]:

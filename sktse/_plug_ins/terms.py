@@ -37,8 +37,10 @@ from .._formula import (
 from .._numerics import Array, Matrix
 from .._solvers import least_squares
 from .._warnings import SecondStageWarning, warn
+from .declaration import Declaration, Outline, Trace
 from .mills import Mills
 from .plug_in import PlugIn, Values
+from .symbols import Symbol
 from .terms_0_2 import upgrade_terms
 from .terms_plan import TermsPlan
 
@@ -93,7 +95,7 @@ class Terms(PlugIn):
         "_still",  # this and the next are release 0.2's
         "_indicators",
         "_places",
-        "_selects",
+        "_has_mills",
         "_recipes",
         "_memory",
         "_variables",
@@ -101,6 +103,7 @@ class Terms(PlugIn):
         "_table_names",
     )
     _variables: dict[str, Any]
+    _has_mills = False
 
     def __init__(self, formula: str) -> None:
         self.formula = formula
@@ -144,6 +147,19 @@ class Terms(PlugIn):
         return np.asarray(sum(_product([code], values) for code in self._offsets))
 
     def _values(self, predicted: Values, observed: Values) -> Callable[[str], Array]:
+        """From a name in the formula to its values."""
+        variable = self._variables_from(predicted, observed)
+
+        @cache
+        def value(name: str) -> Array:
+            return Mills().columns(predicted, observed)[name] if name == _MILLS else variable(name)
+
+        return value
+
+    def _variables_from(
+        self, predicted: Mapping[str, Any], observed: Mapping[str, Any]
+    ) -> Callable[[str], Any]:
+        """The same, for arrays or symbols, and for every name but the Mills ratio's."""
         if len(predicted) > len(self._generated):
             raise ValueError(
                 f"Terms needs one regressor for each generated column, and "
@@ -151,17 +167,57 @@ class Terms(PlugIn):
             )
         keys = dict(zip(self._generated, predicted, strict=True))
 
-        @cache
-        def value(name: str) -> Array:
-            stem, _, kind = name.rpartition("_")
+        def variable(name: str) -> Any:
+            stem, _, suffix = name.rpartition("_")
             if name in keys:
                 return (predicted if name in self._estimates else observed)[keys[name]]
-            if stem in keys and kind in ("prediction", "residual"):
-                own = predicted[keys[stem]]
-                return observed[keys[stem]] - own if kind.startswith("r") else own
-            return (Mills().columns(predicted, observed) if name == _MILLS else observed)[name]
+            if stem in keys and suffix == "prediction":
+                return predicted[keys[stem]]
+            if stem in keys and suffix == "residual":
+                return observed[keys[stem]] - predicted[keys[stem]]
+            return observed[name]
 
-        return value
+        return variable
+
+    @property
+    def _declaration(self) -> Declaration:  # type: ignore[override]
+        return Declaration(selects=self._has_mills)
+
+    def _declare(self, sample: Sample, wants_root: bool = False) -> Declaration:
+        """Its kind follows from its parsed terms, evaluated on symbols."""
+        if self._overrides(Terms):
+            return super()._declare(sample, wants_root)
+        generated = sample.generated_names
+        predicted = {name: Symbol.predicted(name) for name in generated}
+        observed = {name: Symbol.observed(name) for name in [*generated, *self.extra_columns]}
+        variable = self._variables_from(predicted, observed)
+
+        def symbol(name: str) -> Symbol:
+            return Symbol.curve_in(predicted.values()) if name == _MILLS else variable(name)
+
+        names = dict(zip(self._generated, generated, strict=True))
+        columns = {
+            names.get(name, name): _symbolic_product(factors, symbol)
+            for name, factors in self._moving.items()
+        }
+        offset = sum((_symbolic_product([code], symbol) for code in self._offsets), Symbol.of(0))
+        varying = [name for name, column in columns.items() if column.degree]
+        if not (varying or offset.degree):
+            raise ValueError(f"{self!r} needs a term from the first stage, and none is left.")
+        outline = Outline(
+            varying=varying,
+            fixed=[name for name in columns if name not in varying],
+            offset=offset.degree > 0 if self._offsets else None,
+            weights=None,
+            stand_for=list(map(self._stands_for, varying)),
+        )
+        return Declaration(
+            kind=Trace(predicted, observed, columns, offset).proved_kind(outline),
+            varying=outline.varying,
+            fixed=outline.fixed,
+            has_offset=bool(self._offsets),
+            selects=self._has_mills,
+        )
 
     def _resolve(
         self, table: Table, requested: Mapping[str, Columns], parameters: list[str]
@@ -172,20 +228,21 @@ class Terms(PlugIn):
         made = [f"{n}{end}" for n in self._generated for end in ("", "_prediction", "_residual")]
         terms, offsets = split_offsets(self._parse([*table.names, *made]))
         codes = [*(code for term in terms for code in term), *offsets]
-        own = self._own_names(set(reads(*codes)), table)
+        from_first_stage = self._first_stage_names(set(reads(*codes)), table)
         keys = [
             table.names.index(name) if table.labels is None and name in table.names else name
-            for name in sorted(set(reads(*codes)) - own)
+            for name in sorted(set(reads(*codes)) - from_first_stage)
         ]
         table, roles = resolve_roles(table, {**requested, "plug_in": keys})
         observed = set(self._generated) - set(self._estimates)
-        sorting = TermsPlan.of(table, roles, terms, drawn=own - observed, observed=observed)
+        drawn = from_first_stage - observed
+        sorting = TermsPlan.of(table, roles, terms, drawn=drawn, observed=observed)
         sorting.add_terms(terms, found["instruments"], adds_controls=requested["controls"] is None)
         self._moving = sorting.moving
         known = {table.names[j] for j in roles.offset}  # as the formula has them already
         self._offsets = [sorting.elementwise(code) for code in offsets if label(code) not in known]
         moved = [code for factors in self._moving.values() for code in factors]
-        self.extra_columns = sorted(set(reads(*moved, *self._offsets)) - own)
+        self.extra_columns = sorted(set(reads(*moved, *self._offsets)) - from_first_stage)
         self._keep(sorting.plan)
         self._variables = dict.fromkeys(table.names[j] for j in roles.plug_in) | self._variables
         return sorting.built(self.extra_columns, has_parameters=bool(parameters))
@@ -220,7 +277,7 @@ class Terms(PlugIn):
         self._fixed_to_rows = plan.reading_other_rows()
         self._table_names = plan.table_names
 
-    def _own_names(self, read: set[str], table: Table) -> set[str]:
+    def _first_stage_names(self, read: set[str], table: Table) -> set[str]:
         """Those that the first stage gives a value."""
         observed = {name for name in self._generated if name not in self._estimates}
         seen = {*observed, *(f"{name}_residual" for name in observed)}
@@ -242,8 +299,9 @@ class Terms(PlugIn):
     def _adapt(self, sample: Sample) -> None:
         """Leave out the levels' terms that earlier terms span, in the rows that are left."""
         table = sample.table.take(sample.second)
-        pieces = [own.pieces[0] for own in self._recipes if isinstance(own, Product)]
-        levels = {column_code(n) for own in pieces if own.labels is not None for n in own.names}
+        pieces = [recipe.pieces[0] for recipe in self._recipes if isinstance(recipe, Product)]
+        categories = [piece for piece in pieces if piece.labels is not None]
+        levels = {column_code(name) for piece in categories for name in piece.names}
         families: dict[frozenset[str], dict[str, list[str]]] = {}
         for name, factors in sorted(self._moving.items(), key=lambda item: len(item[1])):
             family = families.setdefault(frozenset(factors) - levels, {})
@@ -266,14 +324,13 @@ class Terms(PlugIn):
     def _review(self, sample: Sample, prediction: Array, first_stage: FirstStage) -> dict[str, str]:
         observed = [name for name in self._generated if name not in self._estimates]
         predictions = {f"{name}_prediction" for name in observed if sample.first.any()}
+
+        def symbol(name: str) -> Symbol:
+            return Symbol.predicted(name) if name in predictions else Symbol.observed(name)
+
         for name, factors in self._moving.items():
-            if set(reads(*factors)) & {f"{n}_residual" for n in observed}:
-                continue
-            with np.errstate(all="ignore"):
-                values = _product(
-                    factors, lambda n: np.array([0.1, 0.5, 0.9] if n in predictions else [1.3] * 3)
-                )
-            if abs(np.diff(values, 2)[0]) > 1e-9 * np.abs(values).max():
+            has_residual = set(reads(*factors)) & {f"{n}_residual" for n in observed}
+            if not has_residual and not _symbolic_product(factors, symbol).is_linear:
                 warn(
                     f"{name!r} is a curve in a prediction. If y depends on the column itself, this "
                     "is the forbidden regression, and it is inconsistent. Use the observed column "
@@ -289,20 +346,29 @@ class Terms(PlugIn):
     def _stands_for(self, column: str) -> str:
         return column.removesuffix("_prediction")
 
-    def _has_offset(self) -> bool:
-        return bool(self._offsets)
-
     def _first_stage(self, given: Any) -> FirstStage:
-        self._selects = isinstance(self.formula, str) and _MILLS in words(scan(self.formula))
-        return Mills()._first_stage(given) if self._selects else super()._first_stage(given)
+        self._has_mills = isinstance(self.formula, str) and _MILLS in words(scan(self.formula))
+        return Mills()._first_stage(given) if self._has_mills else super()._first_stage(given)
 
     def _selector(self, table: Table, generated: list[int], y: Table) -> Encoder | None:
-        return Mills()._selector(table, generated, y) if self._selects else None
+        return Mills()._selector(table, generated, y) if self._has_mills else None
 
     def _selected(self, selector: Encoder | None, table: Table, known: Array) -> Array:
-        return (Mills() if self._selects else PlugIn())._selected(selector, table, known)
+        return (Mills() if self._has_mills else PlugIn())._selected(selector, table, known)
 
 
 def _product(codes: list[str], value: Callable[[str], Array]) -> Array:
     evaluate = Evaluator(lambda name: Value(value(name)))
     return reduce(operator.mul, (np.asarray(evaluate(code).data, dtype=float) for code in codes))
+
+
+def _symbolic_product(codes: list[str], symbol: Callable[[str], Symbol]) -> Symbol:
+    evaluate = Evaluator(lambda name: Value(symbol(name)))
+
+    def factor(code: str) -> Symbol:
+        try:
+            return Symbol.of(evaluate(code).data)
+        except ValueError:  # if it is at fault, it fails again on numbers
+            return Symbol.curve_in(map(symbol, reads(code)))
+
+    return reduce(operator.mul, map(factor, codes))
