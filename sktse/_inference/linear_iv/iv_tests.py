@@ -4,28 +4,55 @@ import numpy as np
 from scipy import special
 
 from ..._first_stage import robust_f
-from ..._numerics import Array, generalised_eigenvectors, solve, whitener
+from ..._numerics import Array, generalised_eigenvectors, whitener
 from .reduced_form import Blocks, ReducedForm
 from .root import trace_of_product
 
+# Of the largest, the share at which a variance or a squared signal is rounding error.
+_NEGLIGIBLE = 1e-10
+
 
 def f_statistics(signals: Array, blocks: Blocks, first: int = 0) -> dict[str, Array]:
-    """For the generated columns, whose coordinates are `signals` from the `first` on.
-
-    The effective F is Montiel Olea and Pflueger's, of each column net of the others' predictions.
-    """
-    k, m = signals[:, first:].shape
-    found = {
-        "first_stage_f": np.array(
-            [robust_f(signals[:, j], blocks[j, j]) for j in range(first, first + m)]
-        )
-    }
-    gram, traces = (signals.T @ signals)[first:, first:], blocks.traces[first:, first:]
-    if whitener(gram)[1].all():
-        netting = solve(gram, np.eye(m))
-        signal, noise = (np.einsum("ij,ik,kj->j", netting, x, netting) for x in (gram, traces))
-        found["effective_f"] = signal / np.maximum(noise, 1e-300) * k / (k - m + 1)
+    """For the generated columns, whose coordinates are `signals` from the `first` on."""
+    columns = range(first, signals.shape[1])
+    found = {"first_stage_f": np.array([_equation_f(signals[:, j], blocks[j, j]) for j in columns])}
+    if whitener(signals[:, first:].T @ signals[:, first:])[1].all():
+        found["effective_f"] = np.array([_effective_f(signals, blocks, j, first) for j in columns])
     return found
+
+
+def _equation_f(signal: Array, covariance: Array) -> float:
+    """The robust F of one column's equation, over the instruments that can move that column.
+
+    Another subgroup's instruments have neither a signal nor any noise in it, and are not counted.
+    """
+    variances = np.diag(covariance)
+    bears = variances > _NEGLIGIBLE * variances.max()
+    if bears.all() and np.isfinite(statistic := robust_f(signal, covariance)):
+        return statistic
+    root, kept = whitener(covariance * bears * bears[:, None])
+    scores = root @ signal
+    # With too few clusters there is a signal where no noise was seen.
+    unexplained = signal - covariance @ (root.T @ scores)
+    if not kept.any() or unexplained @ unexplained > _NEGLIGIBLE * (signal @ signal):
+        return np.nan
+    return float(scores @ scores / kept.sum())
+
+
+def _effective_f(signals: Array, blocks: Blocks, column: int, first: int) -> float:
+    """Montiel Olea and Pflueger's F of one column, net of the other columns' predictions.
+
+    Only the noise in the directions that those leave free is counted. With equal variances that is
+    (k − m + 1) σ², which gives Sanderson and Windmeijer's conditional F.
+    """
+    others = [j for j in range(first, signals.shape[1]) if j != column]
+    taken, triangle = np.linalg.qr(signals[:, others])
+    netting = np.zeros(signals.shape[1])
+    netting[column] = 1
+    netting[others] = -np.linalg.solve(triangle, taken.T @ signals[:, column])
+    covariance = blocks.combine(netting)
+    noise = np.trace(covariance) - np.sum(taken * (covariance @ taken))
+    return float(np.sum((signals @ netting) ** 2) / max(noise, 1e-300))
 
 
 def overidentification(form: ReducedForm, df: float) -> dict[str, float]:
