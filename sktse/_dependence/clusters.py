@@ -173,15 +173,18 @@ class Clusters(Dependence):
             )
 
     def _inflate_scores(self, scores: Array, hessian: Array, slopes: Iterator[Array]) -> Array:
-        """CR2 or CR3 from each cluster's share of the Hessian."""
+        """CR2 or CR3 from each cluster's share of the Jacobian, which need not be symmetric."""
         total = group_indicator(self.codes, self.n_clusters, np.ones(len(scores)))
-        hessian = (hessian + hessian.T) / 2
-        root, _ = whitener(hessian)
-        shares = root @ -np.stack([total @ slope for slope in slopes], axis=2) @ root.T
-        values, vectors = np.linalg.eigh((shares + shares.transpose(0, 2, 1)) / 2)
-        scaled = vectors * self._inflation(np.clip(values, 0, MAX_LEVERAGE))[:, None, :]
-        corrections = hessian @ root.T @ scaled @ vectors.transpose(0, 2, 1) @ root
-        sums = (corrections @ (total @ scores)[:, :, None])[:, :, 0]
+        jacobians = -np.stack([total @ slope for slope in slopes], axis=2)
+        sums = total @ scores
+        # Whitened, so that the eigenvectors are well conditioned whatever the parameters' units.
+        root, _ = whitener((hessian + hessian.T) / 2)
+        shares = root @ jacobians @ np.linalg.inv(root @ hessian)
+        values, vectors = np.linalg.eig(shares)
+        growth = self._inflation(np.clip(values.real, 0, MAX_LEVERAGE)) - 1
+        along = np.linalg.pinv(vectors) @ (sums @ root.T)[:, :, None]
+        added = (vectors @ (growth[:, :, None] * along)).real[:, :, 0]
+        sums = sums + np.linalg.solve(root, added.T).T
         return (sums / np.bincount(self.codes)[:, None])[self.codes]
 
     def _multiplier_sums(
