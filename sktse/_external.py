@@ -66,8 +66,9 @@ def simulate_inference(
     coef : array of shape (n_params,)
         The second stage's estimate θ̂. A pandas Series gives the names too.
     score : callable
-        `score(theta, gamma)`: each row's gradient of the maximised objective, shape
-        (n_rows, n_params), when the first stage's value is `gamma`. It is called once a draw.
+        `score(theta, gamma)`: each row's estimating equations, shape (n_rows, n_params), when the
+        first stage's value is `gamma`. They are an objective's gradient, or moments in any order
+        and of any sign, and must sum to zero at `coef`. It is called once a draw.
     draws : array of shape (n_draws, n_values), default=None
         Draws of `gamma`, which may be parameters or the generated values themselves. They must
         scatter around `estimate` as it does around the truth; see `Posterior`'s `reflect`.
@@ -76,8 +77,8 @@ def simulate_inference(
     influence : array of shape (n_rows, n_values), default=None
         Each row's contribution to the error of `estimate`, in the rows of `score`.
     hessian : callable, default=None
-        `hessian(theta, gamma)`: the objective's second derivatives, summed over rows. Numerical
-        by default.
+        `hessian(theta, gamma)`: the Jacobian of the summed scores, with a row for each score.
+        For a gradient, that is the objective's Hessian. Numerical by default.
     names : sequence of str, default=None
         The parameters' names.
     n_draws : int, default=1000

@@ -31,13 +31,6 @@ FAULTS = [
         "learner-offset-logit-panel-weighted-no_effects-by_stage",
     ),
     Fault(
-        "GMM's errors explode under a shift, if the stages are independent",
-        "shifted",
-        "gmm estimated|posterior",
-        "^stderr_|conf_int",
-        "posterior-own_plug_in-gmm-clusters-unweighted-no_effects-drop",
-    ),
-    Fault(
         "Under a stage of one's own, the first stage's F changes with a shift",
         "shifted",
         "m_estimator|gmm",

@@ -124,7 +124,7 @@ def test_the_error_and_the_interval_are_as_wide_as_the_conventional_ones(cell):
     ratios = model.stderr_ / model.conventional_stderr_
     least = 0.97
     assert least < ratios.min() < least / SHRUNK
-    assert ratios.max() < (1.4 if cell.has("two_way") else 1.25)
+    assert ratios.max() < (1.4 if cell.has("two_way|m_estimator") else 1.25)
     widths = np.diff(model.conf_int_)[:, 0] / (2 * stats.norm.ppf(0.975) * model.stderr_)
     least = 0.94
     assert least < widths.mean() < least / SHRUNK

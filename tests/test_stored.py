@@ -45,7 +45,7 @@ RELEASES = {
 }
 CASES = stored_cases.make_cases()
 # Later releases have corrected the inference of other refits, but no plug-in estimate.
-SAME_INFERENCE = ("paper", "median", "GMM", "minimum distance", "copula")
+SAME_INFERENCE = ("paper", "median", "copula")
 NOW_AT_THE_CORRECTED_ESTIMATE = "copula, mean"
 PLUG_IN = ("coef_", "intercept_", "coef_names_", "predict", "first stage", "second stage")
 CORRECTED = ("summary", "strength", "overid_statistic", "overid_df", "overid_pvalue")

@@ -4,62 +4,80 @@ from functools import partial
 
 import numpy as np
 
-from .._dependence import Freedom, RowWeights, Term
-from .._numerics import Array, Matrix, partials
-from .._solvers import least_squares
-from .objectives.optimise import OUTER_STEP, check_hessian
+from .._dependence import Term
+from .._first_stage import TileSums
+from .._numerics import Array, jacobian, partials
+from .general.estimating_equations import check_orientation, check_root, combination_of
+from .objectives.optimise import OUTER_STEP
 from .problem import Problem
-
-# How far the summed scores may be from zero, in their standard errors.
-_MAX_DRIFT = 0.02
 
 
 class NumericProblem(Problem):
-    """Derives leverage and degrees of freedom from `_scores`, by finite differences."""
+    """A root of summed scores, which are differentiated numerically.
 
-    _weights: Array
+    A subclass gives the scores as the user wrote them. If they are moments rather than a gradient,
+    they are combined here, so that the Hessian is positive definite as in any other problem.
+    """
 
-    def __init__(self, params: Array, names: list[str], scales: Array) -> None:
-        self.params, self.names, self.reported = params, names, list(range(len(params)))
-        self.n_rows, self._steps = len(self._weights), OUTER_STEP * scales
-        self._check_solution()
+    def __init__(
+        self, estimate: Array, names: list[str], scales: Array, frame: Array | None = None
+    ) -> None:
+        """With a `frame`, its columns are the units of this problem's coordinates."""
+        self.names = names
+        self.reported = list(range(len(estimate)))
+        self._frame = frame
+        self.params = estimate if frame is None else np.linalg.solve(frame, estimate)
+        units = scales if frame is None else np.ones(len(estimate))
+        self._steps = OUTER_STEP * units
+        self._combination = None if frame is None else frame.T
+        hessian = self.hessian(self.params)
+        scores = self._scores(self.params)
+        combination = combination_of(scores, hessian, units, names, frame=frame)
+        if combination is not None:
+            numerical = self._numerical_hessian(estimate, OUTER_STEP * scales)
+            check_orientation(self._given_hessian(estimate), numerical, scales)
+            self._combination = combination if frame is None else combination @ frame.T
+            hessian = combination @ hessian
+            scores = scores @ combination.T
+        check_root(scores, hessian, self._steps)
 
-    def _scores(self, params: Array) -> Array:
-        """Weighted, of shape (rows, parameters)."""
+    def _given_scores(self, params: Array) -> Array:
+        """Weighted, of shape (rows, parameters). Here `params` are the user's."""
         raise NotImplementedError
 
-    def _check_solution(self) -> None:
-        scores, hessian = self._scores(self.params), self.hessian(self.params)
-        check_hessian(hessian, self.names)
-        drift = np.abs(scores.sum(axis=0)) - 1e-3 * np.diag(hessian) * self._steps
-        if (drift > _MAX_DRIFT * np.linalg.norm(scores, axis=0)).any():
-            raise ValueError(
-                "The second stage's scores do not sum to zero at its estimate. Either the fit has "
-                "not converged (tighten its tolerance), or they are not its objective's gradient."
-            )
+    def _given_hessian(self, params: Array) -> Array:
+        """Minus the Jacobian of their sum."""
+        raise NotImplementedError
+
+    def _given_sums(self, params: Array) -> TileSums:
+        """Their sums at other values of the first stage."""
+        raise NotImplementedError
+
+    def _numerical_hessian(self, params: Array, steps: Array) -> Array:
+        return -jacobian(lambda point: self._given_scores(point).sum(axis=0), params, steps)
+
+    def to_user(self, params: Array) -> Array:
+        return params if self._frame is None else self._frame @ params
+
+    def _combined(self, given: Array) -> Array:
+        """From the user's scores to this problem's, along the first axis."""
+        return given if self._combination is None else self._combination @ given
+
+    def _scores(self, params: Array) -> Array:
+        return self._combined(self._given_scores(self.to_user(params)).T).T
+
+    def hessian(self, params: Array) -> Array:
+        hessian = self._combined(self._given_hessian(self.to_user(params)))
+        return hessian if self._frame is None else hessian @ self._frame
+
+    def score_sums(self, params: Array) -> TileSums:
+        sums = self._given_sums(self.to_user(params))
+        return lambda values, rows, counts: self._combined(sums(values, rows, counts))
 
     def score_term(self, params: Array) -> Term:
-        scores, slopes = self._scores(params), partials(self._scores, params, self._steps)
-        return Term.of(self.dependence.adjust_scores(scores, partial(self.hessian, params), slopes))
+        slopes = partials(self._scores, params, self._steps)
+        hessian = partial(self.hessian, params)
+        return Term.of(self.dependence.adjust_scores(self._scores(params), hessian, slopes))
 
     def raw_scores(self) -> Term:
         return Term.of(self._scores(self.params))
-
-    def freedom(self) -> Freedom:
-        """That of a weighted mean, for want of each row's weight in the estimates."""
-        ones = np.ones(self.n_rows)
-        solver = least_squares(Matrix.of(ones[:, None]), self._weights)
-        mean = RowWeights(
-            solver=solver, readout=np.ones((1, 1)), residuals=0 * ones, sample_weights=ones
-        )
-        return Freedom.of(np.repeat(self.dependence.freedom(mean).df, len(self.params)))
-
-
-def checked_scores(values: Array, n_rows: int, n_params: int) -> Array:
-    out = np.asarray(values, dtype=float)
-    if out.shape != (n_rows, n_params) and (out.shape, n_params) != ((n_rows,), 1):
-        raise ValueError(
-            f"The second stage's scores have shape {out.shape}; expected {(n_rows, n_params)}, "
-            "one row of scores for each row of data."
-        )
-    return out.reshape(n_rows, n_params)

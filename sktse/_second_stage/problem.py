@@ -11,6 +11,9 @@ from .._first_stage import Draws, TileSums, sum_over_rows
 from .._numerics import Array, Matrix, Settings, row_chunks, row_steps, solve
 from .._plug_ins import Layout, RowSlopes
 from .._solvers import Solver
+from .._warnings import SecondStageWarning, warn
+
+_FEW_EVENTS = 3  # beyond one for each coefficient
 
 
 class StageData:
@@ -69,6 +72,11 @@ class Problem:
         None unless each of those columns has exactly one.
         """
         return None
+
+    @property
+    def intercept_position(self) -> int | None:
+        """Where the intercept is among the reported estimates, even if `coef_` holds it."""
+        return len(self.reported) - 1 if self.has_intercept else None
 
     def readout(self, params: Array | None = None) -> Array:
         """The map from a sum of scores to the reported estimates' errors."""
@@ -168,3 +176,16 @@ class Problem:
     def in_papers_setting(self, independent: bool) -> "Problem":
         """The paper's version of this problem, which may take the stages to be `independent`."""
         return self
+
+
+def check_events(y: Array, n_coefficients: int, is_binary: bool) -> None:
+    """Warn if y is nearly always 0, or if it is binary and nearly always 1."""
+    events = np.count_nonzero(y)
+    if is_binary:
+        events = min(events, np.count_nonzero(y != 1))
+    if events < _FEW_EVENTS + n_coefficients:
+        warn(
+            f"y has only {events} event(s) for {n_coefficients} coefficients. With so few, "
+            "no interval from a normal approximation can be trusted.",
+            SecondStageWarning,
+        )

@@ -12,6 +12,8 @@ from .._numerics import Array, Matrix, jacobian, natural_scales
 from .._plug_ins import Layout, Regressors
 from .._storage import Stored
 from .conditional_problem import ConditionalProblem
+from .general.estimating_equations import parameter_scales
+from .objectives.frame import jacobian_along, natural_frame
 from .objectives.optimise import OUTER_STEP
 from .problem import Problem, StageData
 from .score_problem import ScoreProblem, shown_columns
@@ -95,8 +97,15 @@ class SecondStage(Stored, BaseEstimator):
         -------
         ndarray of shape (n_params, n_params)
         """
-        steps = OUTER_STEP * self._parameter_scales(X, y)
-        return -jacobian(lambda point: weights @ self.row_scores(point, X, y), params, steps)
+
+        def total(point: Array) -> Array:
+            return weights @ self.row_scores(point, X, y)
+
+        scales = self._parameter_scales(X, y)
+        frame = self._parameter_frame(X, y, scales)
+        if frame is None:
+            return -jacobian(total, params, OUTER_STEP * scales)
+        return -jacobian_along(total, params, frame, OUTER_STEP)
 
     def summed_scores(self, params: Array, X: Array, y: Array, weights: Array) -> Array:
         """The weighted sum of scores for each of a block of draws.
@@ -193,7 +202,11 @@ class SecondStage(Stored, BaseEstimator):
 
     def _parameter_scales(self, X: Array, y: Array) -> Array:
         coef = np.asarray(self.coef_, dtype=float)
-        return natural_scales(lambda point: np.asarray(self.row_scores(point, X, y)), coef)
+        return parameter_scales(lambda point: np.asarray(self.row_scores(point, X, y)), coef)
+
+    def _parameter_frame(self, X: Array, y: Array, scales: Array) -> Array | None:
+        coef = np.asarray(self.coef_, dtype=float)
+        return natural_frame(lambda point: np.asarray(self.row_scores(point, X, y)), coef, scales)
 
     # Private names here are long ones, so that no subclass's helper overrides them by chance.
 

@@ -15,7 +15,7 @@ from ..._glm import IndexModel, Likelihood, curvatures, fit_index, separation_er
 from ..._numerics import Array, Matrix, Settings, row_steps, solve, whitener
 from ..._solvers import Solver, least_squares
 from ..._warnings import SecondStageWarning, warn
-from ..problem import Problem, StageData
+from ..problem import Problem, StageData, check_events
 from .poisson_pairs import poisson_pair_changes
 from .quadratic_score import quadratic_changes
 
@@ -24,7 +24,6 @@ _MANY_CONTROLS = 10
 # A column with less than this share of its sum of squares left is rounding error.
 _NEGLIGIBLE = 1e-18
 _OVERDISPERSED = 1.6
-_FEW_EVENTS = 3  # beyond one for each coefficient
 
 
 def not_identified(generated: list[str], detail: str, by_instruments: bool = True) -> ValueError:
@@ -188,14 +187,8 @@ class IndexProblem(Problem):
         return readout @ self.matrix.cross(self.matrix, weights) @ readout.T
 
     def check_information(self) -> None:
-        y = self.data.y
-        events = int(min((y != 0).sum(), (y != 1).sum() if self.family.is_binary else np.inf))
-        if not self.is_linear and events < _FEW_EVENTS + len(self.reported):
-            warn(
-                f"y has only {events} event(s) for {len(self.reported)} coefficients. With so few, "
-                "no interval from a normal approximation can be trusted.",
-                SecondStageWarning,
-            )
+        if not self.is_linear:
+            check_events(self.data.y, len(self.reported), self.family.is_binary)
 
     def outcome(self, params: Array) -> Array:
         """The y at which the draws' scores are taken."""

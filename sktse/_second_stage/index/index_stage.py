@@ -70,6 +70,9 @@ class IndexStage(SecondStage):
         spread = np.sqrt(np.mean(np.square(X), axis=0))
         return 1 / np.r_[spread, np.ones(int(self._index_model.fit_intercept))]
 
+    def _parameter_frame(self, X: Array, y: Array, scales: Array) -> None:
+        return None
+
     def _stage_problem(self, data: StageData) -> Problem:
         return IndexProblem(self._index_model, data)
 

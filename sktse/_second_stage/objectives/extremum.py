@@ -1,6 +1,7 @@
 """What the estimators built from a user's function share."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..._columns import Named, Table, all_weights, as_floats, fit_method
 from ..._first_stage import columns_by_name, parameter_names, shared_order
 from ..._numerics import Array, check_covariance, jacobian, natural_scales, whitener
 from ..second_stage import SecondStage
+from .frame import jacobian_along, natural_frame
 from .optimise import INNER_STEP, Objective
 
 RowFunction = Callable[[Any, Any, Any], Any]
@@ -24,7 +26,8 @@ class Extremum(SecondStage):
     mean: Callable[[Any, Any], Any] | None
     max_iter: int
     _scales: Array
-    _stored = ("_names", "_scales", "_combination", "_root")
+    _frame: Array | None = None
+    _stored = ("_names", "_scales", "_combination", "_root", "_frame")
 
     @fit_method
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -100,21 +103,36 @@ class Extremum(SecondStage):
         def hessian(params: Array) -> Array:
             return self.negative_hessian(params, X, y, weights)
 
-        objective, first_scales = Objective(value, gradient, hessian, self.max_iter), self._scales
-        point = objective.climb(start, first_scales)
+        objective = Objective(value, gradient, hessian, self.max_iter)
+        first_frame = self._unit_moves
+        point = objective.climb(start, first_frame)
         with np.errstate(all="ignore"):
             self._rescale(point, X, y)
+            frame = self._unit_moves
             # Constants in the objective inflate its spread; the scores' spread has none.
-            spread = self.row_scores(point, X, y).std(axis=0) * weights.sum()
-            ratio = np.nan_to_num(spread / np.abs(np.diag(hessian(point))) / self._scales, nan=1)
-        self._scales = self._scales * np.sqrt(np.clip(ratio, 1e-4, 1))
-        return objective.polish(point, np.minimum(self._scales, 1e3 * first_scales), self._names)
+            spread = (self.row_scores(point, X, y) @ frame).std(axis=0) * weights.sum()
+            curvature = np.abs(np.diag(frame.T @ hessian(point) @ frame))
+            shrinkage = np.sqrt(np.clip(np.nan_to_num(spread / curvature, nan=1), 1e-4, 1))
+        if self._frame is None:
+            self._scales = self._scales * shrinkage
+        else:
+            self._frame = self._frame * shrinkage
+        return objective.polish(point, self._unit_moves, first_frame, self._names)
 
     def _rescale(self, params: Array, X: Array, y: Array) -> None:
-        self._scales = natural_scales(lambda point: self._evaluate(point, X, y), params)
+        function = partial(self._evaluate, X=X, y=y)
+        self._scales = natural_scales(function, params)
+        self._frame = natural_frame(function, params, self._scales)
+
+    @property
+    def _unit_moves(self) -> Array:
+        return np.diag(self._scales) if self._frame is None else self._frame
 
     def _parameter_scales(self, X: Array, y: Array) -> Array:
         return self._scales
+
+    def _parameter_frame(self, X: Array, y: Array, scales: Array) -> Array | None:
+        return self._frame
 
     def _call(
         self, name: str, params: Array, X: Array, y: Array, *, tail: tuple[int, ...] = ()
@@ -139,8 +157,10 @@ class Extremum(SecondStage):
         return getattr(self, name)(Named.of(params, self._names), X, y)
 
     def _numerical_slopes(self, params: Array, X: Array, y: Array) -> Array:
-        steps = INNER_STEP * self._scales
-        return jacobian(lambda point: self._evaluate(point, X, y), params, steps)
+        function = partial(self._evaluate, X=X, y=y)
+        if self._frame is None:
+            return jacobian(function, params, INNER_STEP * self._scales)
+        return jacobian_along(function, params, self._frame, INNER_STEP)
 
 
 class VectorExtremum(Extremum):

@@ -97,12 +97,19 @@ class GMM(VectorExtremum):
         def slopes(params: Array) -> Array:
             return root @ np.tensordot(share, self._slopes(params, X, y), axes=1)
 
-        first_scales = self._scales
+        first_frame = self._unit_moves
         with np.errstate(all="ignore"):
-            point = optimize.least_squares(
-                lambda move: gaps(start + move), 0 * start, lambda move: slopes(start + move),
-                x_scale=first_scales, ftol=1e-14, xtol=1e-14, gtol=None, max_nfev=self.max_iter,
-            ).x + start  # fmt: skip
+            found = optimize.least_squares(
+                lambda move: gaps(start + first_frame @ move),
+                0 * start,
+                lambda move: slopes(start + first_frame @ move) @ first_frame,
+                x_scale=1.0,
+                ftol=1e-14,
+                xtol=1e-14,
+                gtol=None,
+                max_nfev=self.max_iter,
+            )
+            point = start + first_frame @ found.x
             self._rescale(point, X, y)
         objective = Objective(
             lambda params: -0.5 * float(np.sum(gaps(params) ** 2)),
@@ -110,7 +117,7 @@ class GMM(VectorExtremum):
             lambda params: slopes(params).T @ slopes(params),
             self.max_iter,
         )
-        point = objective.polish(point, np.minimum(self._scales, 1e3 * first_scales), self._names)
+        point = objective.polish(point, self._unit_moves, first_frame, self._names)
         self.weight_ = root.T @ root
         self._combination = -root.T @ slopes(point)
         return point

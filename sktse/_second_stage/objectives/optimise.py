@@ -22,33 +22,39 @@ class Objective(NamedTuple):
     hessian: Callable[[Array], Array]  # the negative one
     max_iter: int
 
-    def climb(self, start: Array, scales: Array) -> Array:
-        """Get near a maximum, by quasi-Newton steps in units of `scales`."""
-        slope = float(np.linalg.norm(self.gradient(start) * scales))
+    def climb(self, start: Array, frame: Array) -> Array:
+        """Get near a maximum, by quasi-Newton steps in units of the frame's columns."""
+        slope = float(np.linalg.norm(self.gradient(start) @ frame))
         unit = max(slope, 1e-3 * abs(self.value(start)), 1e-300)
 
         def loss(move: Array) -> tuple[float, Array]:
-            height = self.value(start + scales * move)
+            height = self.value(start + frame @ move)
             if not np.isfinite(height):
                 return np.inf, np.zeros(len(move))
-            return -height / unit, -self.gradient(start + scales * move) * scales / unit
+            return -height / unit, -self.gradient(start + frame @ move) @ frame / unit
 
         with np.errstate(all="ignore"):
             options = {"maxiter": self.max_iter, "gtol": 1e-7}
             result = optimize.minimize(loss, 0 * start, jac=True, method="BFGS", options=options)
-        return start + scales * result.x
+        return start + frame @ result.x
 
-    def polish(self, point: Array, scales: Array, names: list[str]) -> Array:
-        """Finish with Newton steps."""
+    def polish(self, point: Array, frame: Array, first_frame: Array, names: list[str]) -> Array:
+        """Finish with Newton steps, until they are small in units of the frame's columns.
+
+        Those grow without end where there is no optimum, so the frame at the start limits them.
+        """
+        limits = _TOLERANCE * np.minimum(_reach(frame), 1e3 * _reach(first_frame))
         for _ in range(min(self.max_iter, 25)):
             with np.errstate(all="ignore"):
-                curvature = self.hessian(point)
-                check_hessian(curvature, names)
-                step = solve(curvature, self.gradient(point))
-                moving = ~(np.abs(step) <= _TOLERANCE * scales)
+                curvature = frame.T @ self.hessian(point) @ frame
+                check_hessian(curvature, names, frame)
+                move = solve(curvature, self.gradient(point) @ frame)
+                step = frame @ move
+                moving = ~(np.abs(step) <= limits)
                 if not moving.any():
                     return point + step
-                floor = (height := self.value(point)) - 1e-11 * abs(height)
+                height = self.value(point)
+                floor = height - 1e-11 * abs(height)
                 lengths = (h for h in 0.5 ** np.arange(30) if self.value(point + h * step) >= floor)
                 point = point + next(lengths, 0.0) * step
         raise ValueError(
@@ -58,8 +64,8 @@ class Objective(NamedTuple):
         )
 
 
-def check_hessian(hessian: Array, names: list[str]) -> None:
-    """Refuse a negative Hessian that is not safely positive definite."""
+def check_hessian(hessian: Array, names: list[str], frame: Array | None = None) -> None:
+    """Refuse a negative Hessian that is not safely positive definite. It is along any `frame`."""
     if not np.isfinite(hessian).all():
         raise ValueError(
             "The second stage did not converge: its derivatives are not finite where it stopped. "
@@ -70,8 +76,7 @@ def check_hessian(hessian: Array, names: list[str]) -> None:
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / size / size[:, None])
     if values[0] > _SINGULAR:
         return
-    weight = np.abs(vectors[:, 0])
-    culprits = listing([names[j] for j in np.flatnonzero(weight > 0.2 * weight.max())])
+    culprits = involved(vectors[:, 0], names, frame)
     if values[0] < -1e-3:
         raise ValueError(
             f"The second stage did not converge to a maximum: the objective curves upward in "
@@ -82,3 +87,14 @@ def check_hessian(hessian: Array, names: list[str]) -> None:
         "the data do not identify them or the fit did not converge. Remove a redundant "
         "parameter, or centre columns whose mean dwarfs their spread."
     )
+
+
+def involved(direction: Array, names: list[str], frame: Array | None) -> str:
+    """A listing of the parameters that move most in this direction."""
+    weight = np.abs(direction if frame is None else frame @ direction / _reach(frame))
+    return listing([names[j] for j in np.flatnonzero(weight > 0.2 * weight.max())])
+
+
+def _reach(frame: Array) -> Array:
+    """How far each parameter goes in a unit move along all of the frame's columns."""
+    return np.abs(frame).sum(axis=1)
