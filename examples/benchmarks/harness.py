@@ -1,22 +1,53 @@
 """What the coverage studies share: checkpoints, options and Markdown tables."""
 
 import argparse
+import hashlib
 import multiprocessing
 import re
 import sys
 import warnings
 import zlib
+from importlib import metadata
 from pathlib import Path
 
 import manual
 import numpy as np
 from joblib import Parallel, delayed
 
+import sktse
 from sktse.study import run_study
+
+SOURCES = (Path(sktse.__file__).parent, Path(__file__).parent)
+
+
+def installed_versions():
+    """Of Python and of every library, since a study may use any learner or rival."""
+    libraries = {f"{library.name}=={library.version}" for library in metadata.distributions()}
+    return [sys.version, *sorted(libraries)]
+
+
+def code_key():
+    """A digest of the package's code, and of the benchmarks' code and tables."""
+    digest = hashlib.sha256()
+    for folder in SOURCES:
+        for path in sorted([*folder.rglob("*.py"), *folder.rglob("*.csv")]):
+            digest.update(repr((path.relative_to(folder).as_posix(), path.read_bytes())).encode())
+    return digest.hexdigest()
+
+
+def results_key(code, data_files):
+    """A short digest of all that a result depends on."""
+    digest = hashlib.sha256(repr([code, installed_versions()]).encode())
+    for path in data_files:
+        digest.update(path.read_bytes() if path else b"none")
+    return digest.hexdigest()[:16]
 
 
 class Runner:
-    """Runs cells, each with a seed of its own, and resumes them from a folder."""
+    """Runs cells, each with a seed of its own, and resumes them from a folder.
+
+    The folder is named for the code, the libraries and the data, so an old result is never read.
+    """
 
     def __init__(self, description, tables, **files):
         parser = argparse.ArgumentParser(description=description)
@@ -31,6 +62,15 @@ class Runner:
         if unknown := set(self.options.tables) - set(tables):
             parser.error(f"unknown tables: {', '.join(sorted(unknown))}")
         self.tables = tables
+        self.code = code_key()
+        data_files = [getattr(self.options, name) for name in files]
+        self.folder = self.options.folder / results_key(self.code, data_files)
+
+    def check_code(self, results):
+        """A worker imports the code as it is when the worker starts, which may be after an edit."""
+        if code_key() != self.code:
+            results.unlink(missing_ok=True)
+            raise RuntimeError("The code changed during this run. Start it again.")
 
     def main(self):
         for name in self.options.tables or self.tables:
@@ -45,26 +85,30 @@ class Runner:
     def __call__(self, name, design, estimator, n_replications, data_name=None):
         """Cells with the same `data_name` see the same samples."""
         print(name, file=sys.stderr, flush=True)
+        checkpoint = self.folder / f"{re.sub(r'[^A-Za-z0-9.]+', '-', name)}.jsonl"
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the tables count failures
-            return run_study(
+            study = run_study(
                 design,
                 estimator,
                 self.count(n_replications),
-                checkpoint=self.options.folder / f"{re.sub(r'[^A-Za-z0-9.]+', '-', name)}.jsonl",
+                checkpoint=checkpoint,
                 n_jobs=self.options.jobs,
                 random_state=zlib.crc32((data_name or name).encode()),
             )
+        self.check_code(checkpoint)
+        return study
 
 
 def cached(run, name, replicate, n_replications):
     """The arrays that `replicate(seed)` returns, saved every 50 replications. Errors stop it."""
-    path = run.options.folder / f"{name}.npy"
+    path = run.folder / f"{name}.npy"
     path.parent.mkdir(parents=True, exist_ok=True)
     done, total = list(np.load(path)) if path.exists() else [], run.count(n_replications)
     while len(done) < total:
         seeds = range(len(done), min(len(done) + 50, total))
         done += Parallel(run.options.jobs)(delayed(replicate)(seed) for seed in seeds)
+        run.check_code(path)
         np.save(path, done)
     return np.array(done[:total])
 
