@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,12 @@ def one_thread():
     """The problems are small, and thread pools only get in each other's way."""
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def frozen_imports():
+    """Or each full collection walks the million objects that the test libraries bring."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -280,7 +280,8 @@ def sample(is_binary, family):
         "region": pd.Categorical(region),
         "firm": firm,  # or the period, in a panel
         "market": rng.integers(150, size=N_ROWS),
-        "block": firm // 19,
+        "quarter": firm // 38,
+        "eighth": firm // 19,
         "row": np.arange(N_ROWS),
     }
     return pd.DataFrame(columns)

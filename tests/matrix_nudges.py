@@ -12,12 +12,12 @@ from sktse import Posterior
 NUDGE = 1e-5
 
 
-def nudged_stderr(spelling):
-    """The textbook's error of `coef_`, under the spelling's own clusters and covariance."""
+def nudged_stderr(spelling, coef):
+    """The textbook's error of the fit's `coef`, under the spelling's own clusters and covariance."""
     frame = spelling.frame
     ways = list(np.atleast_1d(spelling.options.get("clusters") or "row"))
     units = frame.groupby(ways).ngroup().to_numpy()
-    influence = pd.DataFrame(_slopes_in_weights(spelling, units))
+    influence = pd.DataFrame(_slopes_in_weights(spelling, coef, units))
     if spelling.options.get("cov_type") == "HAC":
         lags = np.abs(np.subtract.outer(influence.index.to_numpy(), influence.index.to_numpy()))
         kernel = np.maximum(1 - lags / (BANDWIDTH + 1), 0)
@@ -25,14 +25,14 @@ def nudged_stderr(spelling):
         labels = frame[ways].groupby(units).first().to_numpy()
         kernel = (labels[:, None] == labels).any(axis=2)
     variances = np.diag(influence.to_numpy().T @ kernel @ influence.to_numpy())
-    return np.sqrt(variances + _variances_from_other_data(spelling))
+    return np.sqrt(variances + _variances_from_other_data(spelling, coef))
 
 
 def _estimate(spelling):
     return spelling.but(n_draws=2).fit()[0].coef_
 
 
-def _slopes_in_weights(spelling, units):
+def _slopes_in_weights(spelling, coef, units):
     """Of `coef_` in each unit's weight, shape (n_units, n_coefficients)."""
     frame = spelling.frame
     weights = frame["weight"] if spelling.is_weighted else np.ones(len(frame))
@@ -43,10 +43,10 @@ def _slopes_in_weights(spelling, units):
         )
 
     nudged = [refit(1 + NUDGE * (units == unit)) for unit in np.unique(units)]
-    return (np.array(nudged) - refit(1)) / NUDGE
+    return (np.array(nudged) - coef) / NUDGE
 
 
-def _variances_from_other_data(spelling):
+def _variances_from_other_data(spelling, coef):
     """No row's weight moves an estimate that was given, so it is nudged itself."""
     stage = spelling.options["first_stage"]
     if not isinstance(stage, Posterior):
@@ -54,4 +54,4 @@ def _variances_from_other_data(spelling):
     steps = NUDGE * np.linalg.cholesky(stage.covariance).T
     stages = [clone(stage).set_params(estimate=stage.estimate + step) for step in steps]
     nudged = np.array([_estimate(spelling.but(first_stage=moved)) for moved in stages])
-    return np.sum(((nudged - _estimate(spelling)) / NUDGE) ** 2, axis=0)
+    return np.sum(((nudged - coef) / NUDGE) ** 2, axis=0)

@@ -144,10 +144,16 @@ def test_estimator_checks(estimator, check):
         check(estimator)
     except (Exception, pytest.fail.Exception) as error:
         text = " ".join(messages(error))
-        for failure in FAILURES[type(estimator)]:
-            if re.search(failure.checks, name) and re.search(failure.error, text):
-                pytest.xfail(failure.reason)
-        raise
+        reasons = [
+            failure.reason
+            for failure in FAILURES[type(estimator)]
+            if re.search(failure.checks, name) and re.search(failure.error, text)
+        ]
+        if not reasons:
+            raise
+    else:
+        return
+    pytest.xfail(reasons[0])  # out here, or pytest spends half a second on the error's traceback
 
 
 @pytest.mark.parametrize("plug_in", PLUG_INS, ids=repr)

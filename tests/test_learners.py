@@ -33,6 +33,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sktse import Bootstrap, CrossFit, DataWarning, OLSSandwich, Posterior, Probit
 
 X, Y = plain_data()
+ALPHAS = [0.1, 0.01, 0.001]  # the default path of 100 is slow, and shows no more
 ROW = np.arange(len(Y))
 COUNTS = np.clip(np.round(3 + 2 * X["z"]), 0, 6).astype(int)
 TEXT = X.assign(t=["good " * k + "bad " * (6 - k) + "the" for k in COUNTS])
@@ -120,7 +121,7 @@ def test_text_beside_controls(learner):
 @pytest.mark.parametrize(
     "stage",
     [
-        LassoCV(),
+        LassoCV(alphas=ALPHAS),
         RandomForestRegressor(5),
         make_pipeline(StandardScaler(), LinearRegression()),
         Bootstrap(Ridge(), 50),
@@ -162,9 +163,9 @@ def test_a_learner_keeps_the_categories_that_it_can_read(learner, columns):
 def test_an_inner_search_splits_by_cluster(routing):
     for learner in (
         GridSearchCV(Ridge(), {"alpha": [1, 2]}, cv=GroupKFold(3)),
-        LassoCV(cv=GroupKFold(3)),
+        LassoCV(alphas=ALPHAS, cv=GroupKFold(3)),
         StackingRegressor([("r", Ridge())], cv=GroupKFold(3)),
-        GridSearchCV(LassoCV(cv=GroupKFold(2)), {"tol": [0.01]}, cv=GroupKFold(2)),
+        GridSearchCV(LassoCV(alphas=ALPHAS, cv=GroupKFold(2)), {"tol": [0.01]}, cv=GroupKFold(2)),
     ):
         with sklearn.config_context(enable_metadata_routing=routing):
             fit = plain(learner, clusters="g").fit(X, Y)

@@ -91,13 +91,15 @@ def is_smooth(cell):
     ids=str,
 )
 def test_the_conventional_error_is_that_of_refits_at_nudged_weights(cell):
-    """With 8 clusters or periods, so that it takes few refits."""
+    """With few clusters or periods, so that it takes few refits."""
     first = FIRST_STAGES[cell.first]
-    spelling = spell(cell, n_draws=500 if first.has_only_draws else 2).but(clusters="block")
-    expected = nudged_stderr(spelling)
+    spelling = spell(cell, n_draws=500 if first.has_only_draws else 2)
+    spelling = spelling.but(clusters="quarter" if first.gap < 0.05 else "eighth")
+    model, _ = spelling.fit()
+    expected = nudged_stderr(spelling, model.coef_)
     if first.has_only_draws:  # they are corrected for the clusters' leverage
         expected *= np.sqrt(8 / 7)
-    np.testing.assert_allclose(spelling.fit()[0].conventional_stderr_, expected, rtol=first.gap)
+    np.testing.assert_allclose(model.conventional_stderr_, expected, rtol=first.gap)
 
 
 def has_exact_sandwich(cell):
@@ -109,8 +111,9 @@ def has_exact_sandwich(cell):
 def test_the_conventional_error_is_that_of_nudging_each_row_or_cluster(cell):
     spelling = spell(cell, n_draws=2)
     spelling = spelling.on(spelling.frame[::3])
-    found = spelling.fit()[0].conventional_stderr_
-    np.testing.assert_allclose(found, nudged_stderr(spelling), rtol=0.001)
+    model, _ = spelling.fit()
+    expected = nudged_stderr(spelling, model.coef_)
+    np.testing.assert_allclose(model.conventional_stderr_, expected, rtol=0.001)
 
 
 @pytest.mark.parametrize("cell", CELLS, ids=str)

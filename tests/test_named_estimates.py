@@ -15,7 +15,7 @@ SHUFFLED = ["w", "z", "const", "z2"]
 ESTIMATE = pd.Series([0.0, 1.0, 0.5, 0.4], NAMES)
 COVARIANCE = pd.DataFrame(np.diag([1.0, 40.0, 2.0, 9.0]) + 0.5, NAMES, NAMES) / 1e4
 DRAWS = pd.DataFrame(
-    np.random.default_rng(0).multivariate_normal(ESTIMATE, COVARIANCE, 200), columns=NAMES
+    np.random.default_rng(0).multivariate_normal(ESTIMATE, COVARIANCE, 60), columns=NAMES
 )
 
 
@@ -88,17 +88,22 @@ def test_standard_errors_by_their_columns_names():
         fit({"z": "small", "Z2": "large"})
 
 
+FIRST_COLUMNS = X[NAMES[1:]].to_numpy()
+TERMS = pd.Index(["d", "w"])
+
+
 def regressors(gamma):
-    return pd.DataFrame({"d": gamma[0] + X[NAMES[1:]] @ gamma[1:], "w": X["w"]})
+    return np.column_stack([gamma[0] + FIRST_COLUMNS @ np.asarray(gamma)[1:], FIRST_COLUMNS[:, -1]])
 
 
 def score(theta, gamma):
     columns = regressors(gamma)
-    return columns.mul(Y - columns @ np.asarray(theta), axis=0)
+    residuals = np.asarray(Y) - columns @ np.asarray(theta)
+    return pd.DataFrame(columns * residuals[:, None], columns=TERMS)
 
 
 def hessian(theta, gamma):
-    return -regressors(gamma).T @ regressors(gamma)
+    return pd.DataFrame(-regressors(gamma).T @ regressors(gamma), TERMS, TERMS)
 
 
 def test_stages_fitted_elsewhere():
