@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
+from spread import assert_unit_spread, interval_scores
 
 from sktse import SimulatedTwoStage
 
@@ -61,11 +62,21 @@ def assert_same_interval(own, built_in):
 
 
 def assert_covers(study, term=None, low=0.95, high=0.95):
-    """Coverage within three Monte Carlo errors of a range, with no failed replication."""
+    """Coverage within three Monte Carlo errors of a range, with no failed replication.
+
+    Bounded intervals must also be centred, and as wide as the estimates' spread asks.
+    """
+    term = term or study.terms[0]
     margin = 3 * np.sqrt(0.95 * 0.05 / study.n_replications)
     assert not study.failures
-    coverage = study.summary().loc[term or study.terms[0], "debiased"]["coverage"]
+    coverage = study.summary().loc[term, "debiased"]["coverage"]
     assert low - margin <= coverage <= high + margin
+    rows = study.to_frame().query("term == @term and method == 'debiased'")
+    rows = rows[np.isfinite(rows["upper"] - rows["lower"])]
+    if len(rows) == study.n_replications:  # otherwise the bounded ones are a selected sample
+        scores = interval_scores(rows["estimate"], rows["truth"], rows["lower"], rows["upper"])
+        assert_unit_spread(scores, name=term)
+        assert abs(scores.mean()) < 0.25 + 3 / np.sqrt(len(scores))
 
 
 def plain_data(n=600):

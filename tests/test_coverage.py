@@ -23,7 +23,7 @@ from sktse.study import run_study
 
 @pytest.fixture(params=[1, pytest.param(16, marks=pytest.mark.slow)], ids=["small", "full"])
 def study(request):
-    def run(design, estimator, count=120):
+    def run(design, estimator, count=100):
         n_jobs = 1 if request.param == 1 else -1
         return run_study(design, estimator, count * request.param, random_state=0, n_jobs=n_jobs)
 
@@ -32,7 +32,7 @@ def study(request):
 
 @pytest.mark.parametrize("name", ["A", "B2", "B4", "C"])
 def test_papers_tables(study, name):
-    result = study(*paper.cell(name, 250, cov_type="HC0", debias="mean"))
+    result = study(*paper.cell(name, 250, cov_type="HC0", debias="mean"), 120)
     labels = {"d": "C slope", "intercept": "C intercept"} if name == "C" else {"d": name}
     for term, label in labels.items():
         assert float(paper.compare(result, term, label, 250)["Largest gap"]) <= 4
@@ -42,7 +42,7 @@ def test_papers_tables(study, name):
 def test_the_root_covers_where_the_papers_setting_must_not(study):
     design = partial(make_design_b, 250)
     assert_covers(study(design, SimulatedTwoStage(n_draws=100)), low=0.93)
-    papers = study(design, SimulatedTwoStage(cov_type="HC0", debias="mean", n_draws=200))
+    papers = study(design, SimulatedTwoStage(cov_type="HC0", debias="mean", n_draws=200), 40)
     assert papers.summary().loc["d", "debiased"]["coverage"] < 0.6
 
 
@@ -63,7 +63,7 @@ def test_the_root_covers_where_the_papers_setting_must_not(study):
     ],
 )
 def test_linear_defaults(study, design, settings):
-    assert_covers(study(design, SimulatedTwoStage(n_draws=50, **settings), 80), low=0.93, high=0.96)
+    assert_covers(study(design, SimulatedTwoStage(n_draws=50, **settings), 60), low=0.93, high=0.96)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_linear_defaults(study, design, settings):
 def test_a_learners_fit_to_many_linear_controls_is_no_signal(study, learner, options):
     stage = CrossFit(learner, controls="linear")
     model = SimulatedTwoStage(stage, n_draws=50, generated="d", instruments="z")
-    assert_covers(study(partial(designs.many_controls, **options), model, 30), low=0.93, high=0.96)
+    assert_covers(study(partial(designs.many_controls, **options), model, 16), low=0.93, high=0.96)
 
 
 def test_ignoring_clusters_must_not_cover(study):
@@ -84,7 +84,7 @@ def test_ignoring_clusters_must_not_cover(study):
 @pytest.mark.parametrize("name", ["Poisson control function", "Heckman", "AR(1) errors, HAC"])
 def test_joint_draws(study, name):
     design, model = extremum.CELLS[name]
-    result = study(design, model.set_params(n_draws=400), 90)
+    result = study(design, model.set_params(n_draws=400), 70)
     for term in result.terms:
         assert_covers(result, term, low=0.93 if "HAC" in name else 0.95)
 

@@ -13,6 +13,7 @@ from linearmodels import IV2SLS, PanelOLS
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
+from spread import assert_unit_spread, interval_scores
 
 from sktse import CrossFit, Estimated, PeerEffects, PredictionPowered, SimulatedTwoStage, Terms
 from sktse._columns import encoding
@@ -154,8 +155,12 @@ def test_a_negative_two_way_variance_is_not_taken_for_weakness():
 
 def test_a_short_panels_driscoll_kraay_interval_covers():
     covered = []
+    scores = []
     for seed in range(200):
         fit, X, y, *_ = panel_designs.common_shocks(np.random.default_rng(seed), 20, 32, 0.7)
         low, high = fit.set_params(n_draws=20).fit(X, y).conf_int_[0]
         covered.append(low < 1 < high)
+        if np.isfinite(high - low):
+            scores.append(interval_scores(fit.debiased_coef_[0], 1, low, high))
     assert np.mean(covered) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 200)
+    assert_unit_spread(scores, low=0.7, high=0.9)  # a wide t interval, as the tails are heavy

@@ -1,5 +1,6 @@
 import pickle
 import warnings
+from itertools import product
 
 import label_designs
 import labels as benchmark
@@ -85,24 +86,33 @@ def test_with_every_row_labelled_it_is_the_plain_regression():
 
 
 @pytest.mark.parametrize("count", [30, pytest.param(1000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("scheme", ["at random", "by y", "useless"])
-@pytest.mark.parametrize("task", benchmark.TASKS)
-def test_politeness_covers_with_fifty_labels(shared_file, task, scheme, count):
+def test_politeness_covers_with_fifty_labels(shared_file, count):
+    """In each task and scheme; and pooled, since 30 samples cannot show a narrow interval."""
     path = shared_file("politeness.csv")
-    covers, _, width, alone, *_ = np.array(
-        [benchmark.replicate(path, task, 50, scheme, seed) for seed in range(count)]
-    ).T
-    assert covers.mean() >= 0.945 - 3 * (0.05 * 0.95 / count) ** 0.5
-    assert np.nanmax(width / alone) <= 1.02
+    coverages = []
+    for task, scheme in product(benchmark.TASKS, ["at random", "by y", "useless"]):
+        covers, _, width, alone, *_ = np.array(
+            [benchmark.replicate(path, task, 50, scheme, seed) for seed in range(count)]
+        ).T
+        assert covers.mean() >= 0.945 - 3 * (0.05 * 0.95 / count) ** 0.5, (task, scheme)
+        assert np.nanmax(width / alone) <= 1.02, (task, scheme)
+        coverages.append(covers.mean())
+    # The schemes share their seeds, so only the tasks count as more samples.
+    assert np.mean(coverages) >= 0.945 - 3 * (0.05 * 0.95 / count / len(benchmark.TASKS)) ** 0.5
 
 
 @pytest.mark.parametrize("count", [40, pytest.param(1000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("design", label_designs.DESIGNS)
-def test_hard_labels_cover_or_warn(design, count):
-    covers, warned, _ = np.array([benchmark.hard_replicate(design, s) for s in range(count)]).T
-    assert not np.isnan(warned).any()
-    assert np.mean((covers == 0) & (warned == 0)) <= 0.06 + 3 * (0.06 * 0.94 / count) ** 0.5
-    assert design is not label_designs.whole_clusters_but_one_row or warned.mean() < 0.2
+def test_hard_labels_cover_or_warn(count):
+    """In each design; and pooled, since 40 samples cannot show a narrow interval."""
+    misses = {}
+    for design in label_designs.DESIGNS:
+        covers, warned, _ = np.array([benchmark.hard_replicate(design, s) for s in range(count)]).T
+        assert not np.isnan(warned).any(), design.__name__
+        assert design is not label_designs.whole_clusters_but_one_row or warned.mean() < 0.2
+        misses[design.__name__] = (covers == 0) & (warned == 0)
+    misses["pooled"] = np.concatenate(list(misses.values()))
+    for name, missed in misses.items():
+        assert missed.mean() <= 0.06 + 3 * (0.06 * 0.94 / len(missed)) ** 0.5, name
 
 
 BOTH = {"y_prediction": "y_guess", **GUESS}

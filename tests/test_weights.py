@@ -8,6 +8,7 @@ from scipy import special
 from sklearn.base import clone
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from spread import assert_unit_spread, interval_scores
 
 from sktse import (
     Bootstrap,
@@ -166,6 +167,10 @@ def test_coverage_beside_a_level_with_no_treated_row(count):
         fits = [weighted("att").fit(sites(seed, a=0)) for seed in range(count)]
     covered = np.array([fit.conf_int_[0, 0] < truth < fit.conf_int_[0, 1] for fit in fits])
     assert abs(covered.mean() - 0.95) < 3 * np.sqrt(0.95 * 0.05 / count)
+    assert_unit_spread([(fit.debiased_coef_[0] - truth) / fit.stderr_[0] for fit in fits])
+    assert_unit_spread(
+        [interval_scores(fit.debiased_coef_[0], truth, *fit.conf_int_[0]) for fit in fits]
+    )
 
 
 @pytest.mark.parametrize(

@@ -17,26 +17,34 @@ from sktse import DataWarning, SimulatedTwoStage, TwoStageWarning
 COVERS = 0.93
 
 
-def replicate(design, seed, compare=True):
-    """Rows of (covers, width): ours, the plug-in's and the textbook's. Then (error, warned)."""
-    rng = np.random.default_rng([zlib.crc32(design.__name__.encode()), seed])
-    model, X, y, term, truth, fit_params = design(rng)
-    out = np.full((len(METHODS) + 3, 2), np.nan)
+def fitted(design, seed):
+    """A sample's case with its model fitted, or None if it is refused; and whether it warned."""
+    case = design(np.random.default_rng([zlib.crc32(design.__name__.encode()), seed]))
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", TwoStageWarning)
         warnings.simplefilter("ignore", DataWarning)
         try:
-            model.set_params(random_state=seed, n_draws=400).fit(X, y, **fit_params or {})
+            model = case.model.set_params(random_state=seed, n_draws=400)
+            model.fit(case.X, case.y, **case.fit_params or {})
         except ValueError:
-            out[0, 0] = 0  # a failure counts as a miss
-            return out
+            return None, False
+    return case, bool(seen)
+
+
+def replicate(design, seed, compare=True):
+    """Rows of (covers, width): ours, the plug-in's and the textbook's. Then (error, warned)."""
+    case, warned = fitted(design, seed)
+    out = np.full((len(METHODS) + 3, 2), np.nan)
+    if case is None:
+        out[0, 0] = 0  # a failure counts as a miss
+        return out
+    model, X, y, term, truth, fit_params = case
+    with warnings.catch_warnings(action="ignore"):
         j = list(model.coef_names_).index(term)
         covers = any(low <= truth <= high for low, high in model.confidence_set()[term])
-        out[0], out[-1] = (
-            (covers, np.ptp(model.conf_int_[j])),
-            (model.debiased_coef_[j] - truth, bool(seen)),
-        )
+        out[0] = covers, np.ptp(model.conf_int_[j])
+        out[-1] = model.debiased_coef_[j] - truth, warned
         low, high = model.conf_int(method="normal")[j]
         out[1] = low <= truth <= high, high - low
         linear = isinstance(model, SimulatedTwoStage) and model.second_stage is None
