@@ -13,7 +13,7 @@ NUDGE = 1e-5
 
 
 def nudged_stderr(spelling, coef):
-    """The textbook's error of the fit's `coef`, under the spelling's own clusters and covariance."""
+    """The textbook's error of `coef`, under the spelling's own clusters and covariance."""
     frame = spelling.frame
     ways = list(np.atleast_1d(spelling.options.get("clusters") or "row"))
     units = frame.groupby(ways).ngroup().to_numpy()
