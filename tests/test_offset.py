@@ -75,7 +75,7 @@ def test_a_learner_is_sound_only_beside_an_independent_regressor():
     model = SimulatedTwoStage(Ridge(), generated="y", second_stage_only="x", plug_in="offset")
     low, high = model.set_params(random_state=0).fit(X, y).conf_int(0.999)[0]
     assert low < 1 < high
-    with pytest.warns(FirstStageWarning, match="'x' can be told"):
+    with pytest.warns(FirstStageWarning, match="'x' is predictable"):
         model.fit(X.assign(x=X["x"] + X["z0"]), y)
 
 

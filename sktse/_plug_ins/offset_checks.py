@@ -22,7 +22,7 @@ def check_offset(layout: Layout, sample: Sample, stage: FirstStage, prediction: 
     if stage._stage_traits().is_learner:
         if names := _predictable(layout, sample, prediction, by_prediction=True):
             warn(
-                f"{listing(names)} can be told from the first stage's columns, so what "
+                f"{listing(names)} is predictable from the first stage's columns, so what "
                 f"{describe(stage)} fails to learn biases the estimate, and the interval does not "
                 "count that. Use a parametric first stage, such as OLSSandwich with a transformer.",
                 FirstStageWarning,
