@@ -98,7 +98,10 @@ def test_too_much_noise_warns_without_a_word_of_instruments(settings):
         ({"instruments": "w"}, "takes no instruments"),
         ({"plug_in": "residual"}, "has only estimates"),
         ({"first_stage": [None, None]}, "2 stage.* for 1 generated"),
-        ({"first_stage": [Bootstrap(OLSSandwich(), 5)]}, "cannot be drawn together"),
+        (
+            {"first_stage": [Bootstrap(OLSSandwich(), 5), None], "generated": ["d", "w"]},
+            "cannot be drawn together",
+        ),
         ({"first_stage": Parameter(estimate=[1], covariance=1)}, "start is a dict"),
         (
             {"first_stage": Parameter(estimate={"a": 1}, covariance=1), "generated": "d"},
