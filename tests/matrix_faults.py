@@ -65,25 +65,4 @@ FAULTS = [
         "^debias_",
         "posterior-residual-linear-independent-unweighted-no_effects-complete",
     ),
-    Fault(
-        "A list of one Bootstrap is refused",
-        "list_of_one",
-        "bootstrap",
-        "refused",
-        "bootstrap-prediction-linear-independent-unweighted-no_effects-complete",
-    ),
-    Fault(
-        "A list of one stage loses that stage's diagnostics",
-        "list_of_one",
-        "ols|spline|learner|learned_controls",
-        "_f$|^overid|instrument_share",
-        "spline-instrument-linear-two_way-weighted-absorbed-complete",
-    ),
-    Fault(
-        "A list of one stage has other marginal effects",
-        "list_of_one",
-        ANY,
-        "^effects",
-        "probit-prediction-poisson-series-unweighted-no_effects-by_stage",
-    ),
 ]

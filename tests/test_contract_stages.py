@@ -4,11 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import assert_same_fit, assert_same_interval, iv_data, model
+from helpers import POISSON, assert_same_fit, assert_same_interval, count_data, iv_data, model
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.base import clone
-from sklearn.linear_model import BayesianRidge, PoissonRegressor, Ridge
+from sklearn.linear_model import BayesianRidge, LinearRegression, PoissonRegressor, Ridge
 from sklearn.preprocessing import PolynomialFeatures
 from stored_cases import JointLine, Line
 
@@ -199,3 +199,58 @@ def test_second_stage_is_fitted_once(monkeypatch):
     )
     model(None, PoissonRegressor(alpha=0)).fit(X, np.exp(0.2 * y))
     assert sizes == [len(y)]
+
+
+@pytest.mark.parametrize("second_stage", [None, POISSON], ids=["linear", "Poisson"])
+@pytest.mark.parametrize(
+    "stage", [SplineBasis(3), Bootstrap(LinearRegression(), 40), JointLine()], ids=repr
+)
+def test_a_list_of_one_stage_is_that_stage(stage, second_stage):
+    X, y = count_data(200)
+    alone, listed = (model(s, second_stage, n_draws=50).fit(X, y) for s in (stage, [stage]))
+    listed = pickle.loads(pickle.dumps(listed))
+    assert str(listed.summary()) == str(alone.summary())
+    assert repr(listed.diagnostics_) == repr(alone.diagnostics_)
+    assert listed.marginal_effects(X).to_frame().equals(alone.marginal_effects(X).to_frame())
+    assert [type(fitted) for fitted in listed.first_stage_] == [type(stage)]
+
+
+class CentredLine(JointLine):
+    def _design(self, X):
+        return super()._design(X - X.mean(axis=0))
+
+
+class Basis(FirstStage):
+    def __init__(self, function):
+        self.function = function
+
+    def least_squares_columns(self, X):
+        return self.function(np.asarray(X))
+
+
+@pytest.mark.parametrize(
+    "stage",
+    [
+        CentredLine(),
+        Basis(lambda X: X / X.max(axis=0)),
+        Basis(lambda X: np.roll(X, 1, axis=0)),
+        Basis(lambda X: X[:, :1] > np.unique(X[:, 0].round())[:-1]),
+        Posterior(
+            estimate=[1.0],
+            covariance=[[0.01]],
+            function=lambda X, params: np.outer(stats.rankdata(X["z0"]), params),
+        ),
+    ],
+)
+def test_a_first_stage_that_reads_other_rows_is_refused(stage):
+    with pytest.raises(ValueError, match="cut or stacked"):
+        model(stage).fit(*iv_data(200))
+
+
+def test_rounding_is_not_taken_for_reading_other_rows():
+    class SinglePrecision(JointLine):
+        def predict_draws(self, X, params):
+            return self._design(X).astype(np.float32) @ params.T.astype(np.float32)
+
+    X, y = iv_data(200)
+    assert_allclose(model(SinglePrecision()).fit(X, y).coef_, model().fit(X, y).coef_, rtol=1e-4)

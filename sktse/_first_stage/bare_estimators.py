@@ -8,7 +8,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
 from .._glm import read_index_model
-from .each_column import EachColumn
+from .each_column import EachColumn, OnlyStage
 from .first_stage import FirstStage, RegressorStage
 from .learners.cross_fit import CrossFit
 from .learners.learner import check_learner
@@ -19,7 +19,8 @@ from .regression.ols import OLSSandwich
 def as_first_stage(first_stage: Any) -> FirstStage:
     """An unfitted stage of our own to work on, leaving the user's object alone."""
     if isinstance(first_stage, list | tuple):
-        return EachColumn([as_first_stage(OLSSandwich() if s is None else s) for s in first_stage])
+        stages = [as_first_stage(OLSSandwich() if s is None else s) for s in first_stage]
+        return OnlyStage(stages) if len(stages) == 1 else EachColumn(stages)
     if isinstance(first_stage, RegressorStage) and type(first_stage).fit is not RegressorStage.fit:
         raise TypeError(
             f"first_stage={first_stage!r} overrides the fit of a built-in stage, which a two-stage "
@@ -31,7 +32,8 @@ def as_first_stage(first_stage: Any) -> FirstStage:
     estimator = last = clone(first_stage)
     steps: list[Any] = []
     while isinstance(last, Pipeline):
-        steps, last = steps + last.steps[:-1], last.steps[-1][1]
+        steps += last.steps[:-1]
+        last = last.steps[-1][1]
     steps = [(name, step) for name, step in steps if step not in (None, "passthrough")]
     if not all(_is_unsupervised(step) for _, step in steps):
         return CrossFit(estimator)

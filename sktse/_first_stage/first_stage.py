@@ -41,6 +41,8 @@ class FirstStage(Stored, BaseEstimator):
 
     Each method's X is a float array of the instruments and controls, in the order they have in
     the data, with categories as indicators and no intercept. `X["name"]` gives a column.
+    `least_squares_columns` and `predict_draws` are called on any of the rows, so a row's value may
+    depend on that row alone. One that reads others is refused: learn means and knots in `fit`.
 
     See Also
     --------
@@ -194,11 +196,15 @@ class FirstStage(Stored, BaseEstimator):
         if _implements(self, "influence"):
             rows = self.influence(*data, **options)
             term = Term.of(checked_shape("influence", rows, (len(data[0]), len(params))))
-            return model, influence_fit(model, X, term.scatter(inputs.first), inputs)
-        check_simulation_size(settings.n_draws, len(params))
-        draws = self.sample_params(settings.n_draws, stream(settings.seed, Stream.FIRST_STAGE))
-        draws = checked_shape("sample_params", draws, (settings.n_draws, len(params)))
-        return model, sampled_fit(model, X, draws, inputs)
+            model, fitted = influence_fit(model, X, term.scatter(inputs.first), inputs)
+        else:
+            check_simulation_size(settings.n_draws, len(params))
+            draws = self.sample_params(settings.n_draws, stream(settings.seed, Stream.FIRST_STAGE))
+            draws = checked_shape("sample_params", draws, (settings.n_draws, len(params)))
+            model = model.with_steps(draws)
+            fitted = sampled_fit(model, X, draws, inputs)
+        model.check(X, f"{type(self).__name__}.predict_draws")
+        return model, fitted
 
     def _take_fit(
         self, design: Design, coefficients: Array, table: Table, family: Family = LEAST_SQUARES
@@ -238,20 +244,11 @@ class FirstStage(Stored, BaseEstimator):
     def _parameter_names(self) -> list[str]:
         return list(self._stage_traits().parameter_names)
 
-    def _complete_columns(self, roles: Roles, missing: str) -> list[int]:
-        return self._stage_traits().complete_columns(roles, missing)
-
-    def _takes_nan_in_controls(self) -> bool:
-        return self._stage_traits().takes_nan_in_controls
-
     def _is_flexible(self) -> bool:
         return self._stage_traits().is_flexible
 
     def _can_sweep(self) -> bool:
         return self._stage_traits().can_sweep
-
-    def _needs_labels(self) -> bool:
-        return self._stage_traits().needs_labels
 
 
 def _implements(stage: FirstStage, method: str) -> bool:

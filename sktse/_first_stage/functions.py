@@ -2,21 +2,27 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from math import prod
+from typing import Any, Self, cast
 
 import numpy as np
 
 from .._columns import Encoder, Named, Table, control_solver
 from .._dependence import Term
+from .._memory import check_memory
 from .._numerics import Array, Matrix, row_chunks
 from .._solvers import least_squares
 from .._storage import record
 from .draws.own_pull import held_out, least_squares_pull, unit_influence
 from .draws.parametric import IndependentSampler, InfluenceSampler
 from .equations import Equation, ShownTerms
-from .stage_input import StageFit, StageInput
+from .row_wise import check_row_wise
+from .stage_input import Projection, StageFit, StageInput
+
+_STEP = 1e-4  # of a parameter's standard error
+_ADVICE = "Compute means, scales and the like once, when it is fitted."
 
 
 @record("function")
@@ -28,9 +34,43 @@ class FunctionModel:
     encoder: Encoder
     n_generated: int
     params: Array
+    steps: Array | None = None  # for each parameter, small beside its standard error
+
+    def with_steps(self, draws: Array) -> Self:
+        return replace(self, steps=_STEP * np.maximum(draws.std(axis=0), 1e-300))
 
     def predict(self, table: Table) -> Array:
         return self.at_estimate(self.encoder.dense(table))
+
+    def slopes(self, table: Table) -> list[Matrix]:
+        """Of each column's prediction, in the parameters."""
+        return list(map(Matrix.of, self.jacobian(self.encoder.dense(table))))
+
+    def jacobian(self, X: Array) -> Array:
+        """The same, of shape (n_generated, n_rows, n_params)."""
+        steps = cast(Array, self.steps)
+        shape = (self.n_generated, len(X), len(steps))
+        what = f"The first stage's slopes in {len(steps):,} parameters and {len(X):,} rows"
+        check_memory(what, prod(shape), "Use fewer of either.")
+        out = np.empty(shape)
+        for rows in row_chunks(len(X), len(steps)):
+            up = self.at_draws(X, rows, self.params[:, None] + np.diag(steps))
+            down = self.at_draws(X, rows, self.params[:, None] - np.diag(steps))
+            out[:, rows] = np.subtract(up, down) / (2 * steps)
+        return out
+
+    def check(self, X: Array, source: str) -> None:
+        """Refuse a function that reads other rows or draws."""
+        if self.function is None:
+            return
+        self.at_estimate(X)  # whose faults have messages of their own
+        moved = self.params + cast(Array, self.steps) / _STEP / 10
+        draws = np.column_stack([self.params, moved])
+
+        def values_at(rows: Array, chosen: slice) -> Array:
+            return np.stack(self.at_draws(X[rows], slice(None), draws[:, chosen]), axis=2)
+
+        check_row_wise(values_at, len(X), source=source, advice=_ADVICE)
 
     def at_estimate(self, X: Array) -> Array:
         out = np.hstack(self.at_draws(X, slice(None), self.params[:, None]))
@@ -51,61 +91,104 @@ class FunctionModel:
         return list(np.moveaxis(out.reshape(shape), 2, 0))
 
 
-def influence_fit(model: FunctionModel, X: Array, influence: Term, inputs: StageInput) -> StageFit:
+def influence_fit(
+    model: FunctionModel, X: Array, influence: Term, inputs: StageInput
+) -> tuple[FunctionModel, StageFit]:
     """Draws of the parameters from each row's `influence` on them."""
-    prediction, params, known = model.at_estimate(X), model.params, inputs.first
+    units, unit_sums, steps = unit_influence(influence, inputs.dependence)
+    model = replace(model, steps=steps)
+    prediction = model.at_estimate(X)
+    labelled = inputs.first
 
     def own_pull(net_of_controls: bool) -> Array:
         """The slope of each prediction in the parameters, times its own unit's influence."""
-        units, sums, steps = unit_influence(influence, inputs.dependence)
-        slopes, moves = np.empty((model.n_generated, len(units), len(params))), np.diag(steps)
-        for rows in row_chunks(len(units), len(params)):
-            up, down = (model.at_draws(X, rows, params[:, None] + move) for move in (moves, -moves))
-            slopes[:, rows] = np.subtract(up, down) / (2 * steps)
-        out = np.einsum("jip,ip->ij", slopes, sums[units])
+        slopes = model.jacobian(X)
+        pull = np.einsum("jip,ip->ij", slopes, unit_sums[units])
+        weights = inputs.weights[labelled]
         if inputs.dependence.uses_leverage:  # the influence rests on a residual that the fit shrank
-            solver = least_squares(Matrix.of(*slopes[:, known]), inputs.weights[known])
-            out[known] = held_out(solver, out[known], inputs)
+            solver = least_squares(Matrix.of(*slopes[:, labelled]), weights)
+            pull[labelled] = held_out(solver, pull[labelled], inputs)
         if net_of_controls:
-            table, residuals = inputs.table.take(known), (inputs.generated - prediction)[known]
-            solver = control_solver(table, inputs.roles.controls, inputs.weights[known])
-            out -= least_squares_pull(solver, None, residuals, inputs)
-        return out
+            solver = control_solver(inputs.table.take(labelled), inputs.roles.controls, weights)
+            residuals = (inputs.generated - prediction)[labelled]
+            pull -= least_squares_pull(solver, None, residuals, inputs)
+        return pull
 
     def equations() -> list[Equation]:
-        shown = ShownTerms([], [f"params_[{j}]" for j in range(len(params))], 0, 0)
+        shown = ShownTerms([], [f"params_[{j}]" for j in range(len(model.params))], 0, 0)
         covariance = inputs.dependence.cross(influence, influence)
-        return [Equation.of(", ".join(inputs.generated_names), shown, params, covariance)]
+        return [Equation.of(", ".join(inputs.generated_names), shown, model.params, covariance)]
 
     predictor = partial(model.at_draws, X[inputs.second])
-    sampler = InfluenceSampler(predictor, params, [(influence, np.asarray)], inputs.dependence)
-    count = len(params) // model.n_generated
-    return StageFit(prediction, sampler, own_pull=own_pull, n_parameters=count, equations=equations)
+    parts = [(influence, np.asarray)]
+    return model, StageFit(
+        prediction,
+        InfluenceSampler(predictor, model.params, parts, inputs.dependence),
+        own_pull=own_pull,
+        n_parameters=len(model.params) // model.n_generated,
+        equations=equations,
+        coefficient_errors=lambda errors: [errors] * model.n_generated,
+        basis_projection=partial(_basis_projection, model, X, inputs),
+    )
+
+
+def independent_fit(
+    model: FunctionModel, X: Array, draws: Array, inputs: StageInput, *, is_paired: bool = False
+) -> StageFit:
+    """Given draws of the parameters, of shape (n_draws, n_params)."""
+    predictor = partial(model.at_draws, X[inputs.second])
+    sampler = IndependentSampler(
+        predictor, draws.T, inputs.dependence, is_paired, centre=draws.mean(axis=0)
+    )
+    return StageFit(
+        model.at_estimate(X),
+        sampler,
+        coefficient_errors=lambda errors: [errors] * model.n_generated,
+    )
 
 
 def sampled_fit(model: FunctionModel, X: Array, draws: Array, inputs: StageInput) -> StageFit:
-    """Given draws of the parameters. A row's pull is taken to be that of least squares."""
-    prediction, params, known = model.at_estimate(X), model.params, inputs.first
+    """The same, for a model of these rows. A row's pull is taken to be that of least squares."""
+    fitted = independent_fit(model, X, draws, inputs)
+    labelled = inputs.first
 
     def own_pull(net_of_controls: bool) -> Array:
-        moves = np.diag(1e-4 * np.maximum(draws.std(axis=0), 1e-300))
-        up, down = (
-            model.at_draws(X[known], slice(None), params[:, None] + m) for m in (moves, -moves)
-        )
-        table, weights = inputs.table.take(known), inputs.weights[known]
-        controls = control_solver(table, inputs.roles.controls, weights)
-        solver = least_squares(Matrix.of(controls.matrix, *np.subtract(up, down)), weights)
-        residuals = (inputs.generated - prediction)[known]
-        return least_squares_pull(
-            solver, controls.rank if net_of_controls else None, residuals, inputs
-        )
+        weights = inputs.weights[labelled]
+        controls = control_solver(inputs.table.take(labelled), inputs.roles.controls, weights)
+        solver = least_squares(Matrix.of(controls.matrix, *model.jacobian(X[labelled])), weights)
+        residuals = (inputs.generated - fitted.prediction)[labelled]
+        n_controls = controls.rank if net_of_controls else None
+        return least_squares_pull(solver, n_controls, residuals, inputs)
 
-    sampler = IndependentSampler(
-        partial(model.at_draws, X[inputs.second]), draws.T, inputs.dependence
+    return replace(
+        fitted,
+        own_pull=own_pull,
+        n_parameters=len(model.params) // model.n_generated,
+        basis_projection=partial(_basis_projection, model, X, inputs),
     )
-    return StageFit(
-        prediction, sampler, own_pull=own_pull, n_parameters=len(params) // model.n_generated
-    )
+
+
+def _basis_projection(model: FunctionModel, X: Array, inputs: StageInput) -> Projection | None:
+    """The regression on the controls and the model's basis, if it is linear in its parameters.
+
+    It gives the instruments' F statistics. No estimate rests on it.
+    """
+    X = X[inputs.first]
+    inputs = inputs.take(inputs.first)
+    # Steps of a whole standard error keep rounding from hiding which columns are the controls.
+    with np.errstate(all="ignore"):
+        basis = replace(model, steps=cast(Array, model.steps) / _STEP).jacobian(X)
+    prediction = model.at_estimate(X)
+    gaps = np.abs((basis @ model.params).T - prediction)
+    if not (gaps <= 1e-6 * prediction.std(axis=0)).all():
+        return None
+    controls = Encoder.learn(inputs.table, inputs.roles.controls, intercept=inputs.has_intercept)
+    solver = least_squares(Matrix.of(controls.transform(inputs.table), *basis), inputs.weights)
+    if solver.rank >= len(X):
+        return None
+    n_controls = int(solver.kept[: len(controls.names)].sum())
+    residuals = inputs.dependence.adjust(solver.residuals(inputs.generated), solver)
+    return Projection(solver, controls, n_controls, residuals)
 
 
 def training_data(

@@ -108,6 +108,13 @@ class Separation:
         )
 
 
+def column_by_column(
+    convert: Callable[[Array], Array], n_columns: int
+) -> Callable[[Array], list[Array]]:
+    """`StageFit.coefficient_errors`, where each column has a block of parameters of one size."""
+    return lambda errors: list(map(convert, np.split(errors, n_columns)))
+
+
 @dataclass(frozen=True)
 class StageFit:
     """A fitted first stage. A route uses whichever of the optional parts are there."""
@@ -131,3 +138,7 @@ class StageFit:
     to_coefficients: Callable[[Array], Array] | None = None
     # If some of the input's rows only served a learner, the others. All else is of those alone.
     regressed: Array | None = None
+    # From `Draws.errors` to each generated column's errors in what its model has `slopes` in.
+    coefficient_errors: Callable[[Array], list[Array]] | None = None
+    # For a stage with no `projection`: the regression on its basis, if it is linear in parameters.
+    basis_projection: Callable[[], Projection | None] = lambda: None

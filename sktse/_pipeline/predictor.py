@@ -42,8 +42,8 @@ class Predictor:
     terms: NonlinearTerms | None = None  # of the controls, which `through_both_stages` adds
     term_coefficients: Array | None = None
     formula: IVFormula | StoredFormula | None = None  # with one, `index_levels` lists every column
-    # Of the first stage in each debiased draw, shape (generated, coefficients, draws).
-    first_errors: Array | None = None
+    # Of the first stage in the debiased draws: shape (coefficients, draws) a generated column.
+    first_errors: list[Array] | Array | None = None
     indicators: list[str] | None = None  # X's columns that held only 0 and 1
     unidentified: list[str] = field(default_factory=list)  # those that were absorbed or dropped
 

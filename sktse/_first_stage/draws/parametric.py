@@ -90,6 +90,10 @@ class InfluenceSampler(Sampler):
     # The estimate and each part's raw scores, where `params` and `parts` hold corrected ones.
     raw: Callable[[], tuple[Array, list[Term]]] | None = None
 
+    @property
+    def n_params(self) -> int:
+        return len(self.params)
+
     def textbook(self) -> Sampler:
         if self.raw is None:
             return self
@@ -134,8 +138,15 @@ class IndependentSampler(Sampler):
     params: Array
     dependence: Dependence
     is_paired: bool = False
+    centre: Array | None = None  # to measure their errors from, if those are of any use
     assumes_independence = True
+
+    @property
+    def n_params(self) -> int:
+        return 0 if self.centre is None else len(self.centre)
 
     def draw(self, terms: Sequence[Term], n_draws: int, rng: np.random.Generator) -> Draws:
         noise = self.dependence.draw(terms, self.params.shape[1], rng)
-        return ParameterDraws(self.predictor, self.params, noise, self.is_paired)
+        return ParameterDraws(
+            self.predictor, self.params, noise, self.is_paired, centre=self.centre
+        )

@@ -65,6 +65,11 @@ class Sampler:
             return "draws that assume independent stages"
         return "joint draws of both stages"
 
+    @property
+    def n_params(self) -> int:
+        """The number of rows in its draws' `errors`."""
+        return 0
+
     def draw(self, terms: Sequence[Term], n_draws: int, rng: np.random.Generator) -> Draws:
         """Draw the predictions together with the sums of the second stage's `terms`.
 

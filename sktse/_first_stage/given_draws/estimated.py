@@ -128,6 +128,10 @@ class _AsGiven:
     def predict(self, table: Table) -> Array:
         return Matrix.of(*table.numbers(self.columns)).toarray()
 
+    def slopes(self, table: Table) -> list[Matrix]:
+        """It has no coefficients."""
+        return [Matrix.of(np.empty((table.n_rows, 0)))] * len(self.columns)
+
 
 def _groups(*columns: Array) -> Array:
     codes = np.zeros(len(columns[0]), dtype=int)

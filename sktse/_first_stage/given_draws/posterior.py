@@ -1,6 +1,7 @@
 """The first stage whose draws come from a posterior, or from any sampler."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..._storage import record
 from ..._warnings import FirstStageWarning, warn
 from ..draws.parametric import IndependentSampler
 from ..first_stage import RegressorStage
-from ..functions import FunctionModel, checked_shape, training_data
+from ..functions import FunctionModel, checked_shape, independent_fit, training_data
 from ..learners.nested import takes_nan, takes_sparse
 from ..stage_input import StageFit, StageInput
 from ..stage_traits import StageTraits
@@ -111,9 +112,9 @@ class Posterior(RegressorStage):
         inputs.refuse_absorb(self)
         rng = stream(inputs.settings.seed, Stream.FIRST_STAGE)
         if self.estimator is not None:
-            learners, fitted = fit_bayesian(self.estimator, inputs, rng)
-            self.estimator_ = learners.fitted[0]
-            return learners, fitted
+            bayesian, fitted = fit_bayesian(self.estimator, inputs, rng)
+            self.estimator_ = bayesian.learners.fitted[0]
+            return bayesian, fitted
 
         encoder = Encoder.learn(inputs.table, inputs.features, has_constant=True)
         X = encoder.dense(inputs.table)
@@ -126,7 +127,8 @@ class Posterior(RegressorStage):
             draws = 2 * centre - draws
         if self.constrain is not None:
             with np.errstate(all="ignore"):
-                centre, draws = self.constrain(centre[None])[0], self.constrain(draws)
+                centre = self.constrain(centre[None])[0]
+                draws = self.constrain(draws)
         by_row = self.function is None and len(centre) == inputs.table.source.shape[0]
         if self.function is None and names is not None and len(names) == len(centre):
             order = _row_order(names, inputs.table) if by_row else _line_order(names, encoder.names)
@@ -134,15 +136,20 @@ class Posterior(RegressorStage):
                 centre = centre[order]
                 draws = draws[:, order]
         self.params_ = centre
-        X, function = (
-            (inputs.table.source_rows[:, None], _own_row) if by_row else (X, self.function)
-        )
-        model = FunctionModel(function, encoder, len(inputs.generated_names), centre)
-        predictor, paired = partial(model.at_draws, X[inputs.second]), self.covariance is not None
-        sampler = IndependentSampler(predictor, draws.T, inputs.dependence, paired)
-        shrunk = self.reflect is not False and not paired
-        fitted = StageFit(model.at_estimate(X), sampler, may_be_shrunk=shrunk)
-        return _ValuesByRow() if by_row else model, fitted
+        is_paired = self.covariance is not None
+        n_generated = len(inputs.generated_names)
+        if by_row:
+            rows = inputs.table.source_rows[:, None]
+            lookup = FunctionModel(_own_row, encoder, n_generated, centre)
+            predictor = partial(lookup.at_draws, rows[inputs.second])
+            sampler = IndependentSampler(predictor, draws.T, inputs.dependence, is_paired)
+            model: Any = _ValuesByRow()
+            fitted = StageFit(lookup.at_estimate(rows), sampler)
+        else:
+            model = FunctionModel(self.function, encoder, n_generated, centre).with_steps(draws)
+            model.check(X, "Posterior's function")
+            fitted = independent_fit(model, X, draws, inputs, is_paired=is_paired)
+        return model, replace(fitted, may_be_shrunk=self.reflect is not False and not is_paired)
 
     def _draw(
         self, X: Array, names: list[str], inputs: StageInput, rng: np.random.Generator
@@ -153,27 +160,27 @@ class Posterior(RegressorStage):
             if self.estimate is None:
                 raise ValueError("Posterior needs an estimate to go with covariance.")
             centre = estimate_values(self.estimate)
-            own = parameter_names(self.estimate)
+            parameters = parameter_names(self.estimate)
             spread = checked_shape(
-                "covariance", covariance_by_name(self.covariance, own), centre.shape * 2
+                "covariance", covariance_by_name(self.covariance, parameters), centre.shape * 2
             )
             errors = draw_normal(check_covariance("covariance", spread), n_draws, rng)
-            return centre, centre + errors.T, own
+            return centre, centre + errors.T, parameters
         estimate, draws = self.estimate, self.draws
         if callable(draws):
             data, options = training_data(draws, X, names, inputs)
             draws = draws(*data, n_draws, rng, **options)
             estimate, draws = draws if isinstance(draws, tuple) else (estimate, draws)
         draws = in_pandas(draws)
-        own = parameter_names(estimate, draws if np.ndim(draws) == 2 else None)
-        draws = np.asarray(columns_by_name("draws", draws, own), dtype=float)
+        parameters = parameter_names(estimate, draws if np.ndim(draws) == 2 else None)
+        draws = np.asarray(columns_by_name("draws", draws, parameters), dtype=float)
         draws = draws[:, None] if draws.ndim == 1 else draws
         if draws.ndim != 2 or len(draws) < 2 or not np.isfinite(draws).all():
             raise ValueError(
                 "draws must be finite, of shape (n_draws, n_params), with two draws or more; got "
                 f"shape {draws.shape}."
             )
-        return estimate, draws, own
+        return estimate, draws, parameters
 
     def _stage_traits(self) -> StageTraits:
         has_estimator = self.estimator is not None

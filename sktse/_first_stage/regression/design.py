@@ -99,7 +99,8 @@ class Design:
 
     @property
     def _sweeping(self) -> list[Encoder]:
-        return [part for part in [self.controls, *self.expansions] if getattr(part, "swept", None)]
+        parts = [self.controls, *self.expansions]
+        return [part for part in parts if isinstance(part, Encoder) and part.swept]
 
     def shown(self, kept: Array, names: list[str]) -> ShownTerms:
         return ShownTerms.of(names, self.controls, self.adds_constant, kept)

@@ -17,9 +17,11 @@ from ..._storage import record
 from ..learners.feed import Feed, as_input
 from ..learners.nested import seeded
 from ..learners.silence import silence
+from ..row_wise import check_row_wise
 from ..stage_input import StageInput
 
 _FEW_ROWS = 30
+_CHECKED_VALUES = 2**18
 
 
 class NeedsTarget(ValueError):
@@ -37,10 +39,8 @@ class Transformed:
 
     @classmethod
     def of(cls, transformer: Any, inputs: StageInput) -> Self:
-        feed, transformer = (
-            Feed.of(transformer, inputs),
-            seeded(clone(transformer), inputs.settings.seed),
-        )
+        feed = Feed.of(transformer, inputs)
+        transformer = seeded(clone(transformer), inputs.settings.seed)
         raw = as_input(transformer, feed(inputs.table.take(inputs.first)))
         if raw.shape[0] > _FEW_ROWS:
             _check_output(transformer, take_rows(raw, np.arange(_FEW_ROWS)), inputs.table.n_rows)
@@ -72,14 +72,33 @@ class OwnColumns:
 
     @classmethod
     def of(cls, function: Callable[[Array], Array], encoder: Encoder, table: Table) -> Self:
-        width = cls(function, encoder, []).transform(table).shape[1]
+        X = encoder.dense(table)
+        unnamed = cls(function, encoder, [])
+
+        width = unnamed._basis(X).shape[1]
+        # Of a large basis, rows from all over the sample are enough to check.
+        step = max(min(len(X) * width // _CHECKED_VALUES, len(X) // _FEW_ROWS), 1)
+        spaced = X[::step]
+
+        def values_at(rows: Array, draws: slice) -> Array:
+            return unnamed._basis(spaced[rows]).toarray()[:, None]
+
+        check_row_wise(
+            values_at,
+            len(spaced),
+            source="least_squares_columns",
+            advice="Learn means, knots and the like in fit, and keep them as attributes.",
+        )
         return cls(function, encoder, _numbered(width))
 
     def transform(self, table: Table) -> Matrix:
-        out = self.function(Named.of(self.encoder.dense(table), self.encoder.names))
-        if np.ndim(out) != 2 or np.shape(out)[0] != table.n_rows:
+        return self._basis(self.encoder.dense(table))
+
+    def _basis(self, X: Array) -> Matrix:
+        out = self.function(Named.of(X, self.encoder.names))
+        if np.ndim(out) != 2 or np.shape(out)[0] != len(X):
             raise ValueError(
-                f"least_squares_columns returned shape {np.shape(out)} for {table.n_rows} rows; "
+                f"least_squares_columns returned shape {np.shape(out)} for {len(X)} rows; "
                 "it must return (n_rows, n_columns)."
             )
         return _checked(out)

@@ -30,7 +30,7 @@ from ..draws.parametric import IndexPredictor, InfluenceSampler
 from ..equations import Equation
 from ..first_stage import RegressorStage
 from ..learners.nested import removes_nan, takes_sparse
-from ..stage_input import Separation, StageFit, StageInput
+from ..stage_input import Separation, StageFit, StageInput, column_by_column
 from ..stage_traits import StageTraits
 from .design import Design, FittedIndex, check_support
 
@@ -153,6 +153,7 @@ class GLMSandwich(RegressorStage):
             separations=separations,
             n_parameters=solver.rank,
             equations=equations,
+            coefficient_errors=column_by_column(solver.to_design, len(fits)),
             to_coefficients=solver.to_design,
         )
         return self._take_fit(design, coefficients, inputs.table, family), fitted

@@ -9,7 +9,7 @@ from ..._solvers import Solver, least_squares
 from ..draws.own_pull import least_squares_pull
 from ..draws.parametric import IndexPredictor, InfluenceSampler
 from ..equations import Equation, least_squares_equations, least_squares_meats
-from ..stage_input import Projection, StageFit, StageInput
+from ..stage_input import Projection, StageFit, StageInput, column_by_column
 from .design import Design, check_support, unsupported_rows
 
 
@@ -75,6 +75,7 @@ def fit_projection(
     if solver.effects is not None:
         level = among(prediction - everywhere.dot(params), inputs.second)
     predictor = IndexPredictor(everywhere.take(inputs.second), offset=level)
+    coefficient_errors = column_by_column(solver.to_design, prediction.shape[1])
     return coefficients, StageFit(
         prediction,
         InfluenceSampler(
@@ -89,6 +90,7 @@ def fit_projection(
         ),
         dropped_columns=dropped,
         equations=equations,
+        coefficient_errors=coefficient_errors if solver.effects is None else None,
         to_coefficients=solver.to_design if solver.effects is None else None,
     )
 
