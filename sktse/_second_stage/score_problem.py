@@ -43,11 +43,11 @@ class ScoreProblem(NumericProblem):
         self._y = data.y.copy()
         self._varying = [data.layout.shown.index(j) for j in range(len(data.layout.varying))]
         self._fit_stage()
-        self._estimate = np.array(stage.coef_, dtype=float).ravel()
-        names = getattr(stage, "coef_names_", [f"theta{j}" for j in range(len(self._estimate))])
+        estimate = np.array(stage.coef_, dtype=float).ravel()
+        names = getattr(stage, "coef_names_", [f"theta{j}" for j in range(len(estimate))])
         scales = stage._parameter_scales(self._X, self._y)
         frame = stage._parameter_frame(self._X, self._y, scales)
-        super().__init__(self._estimate, list(map(str, names)), scales, frame)
+        super().__init__(estimate, list(map(str, names)), scales, frame)
 
     def _fit_stage(self) -> None:
         name = type(self.stage).__name__
@@ -103,12 +103,15 @@ class ScoreProblem(NumericProblem):
 
     @cached_property
     def _locality(self) -> RowLocality:
+        # At the estimate itself rows can sit on a kink, where rounding decides their scores.
+        nudge = self._standard.to_params @ np.cos(np.arange(len(self.params))) / 100
+        params = self.to_user(self.params + nudge)
         return RowLocality(
             stage_name=type(self.stage).__name__,
-            sums=partial(self._summed, self._estimate),
+            sums=partial(self._summed, params),
             columns=np.asarray(self._X),
             varying=self._varying,
-            scores=self._given_scores(self._estimate) / self.data.weights[:, None],
+            scores=self._given_scores(params) / self.data.weights[:, None],
         )
 
     @cached_property

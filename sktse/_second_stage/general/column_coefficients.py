@@ -19,6 +19,7 @@ _STRETCH = 1e-3
 # In standard scores, an exact relation misses by about 1e-5, and a real effect is about 1.
 _TOLERANCE = 0.02
 _PARALLEL = 1 - 1e-4  # a cosine
+_ROUGH = 0.9  # the gap between the stage's own Hessian and a numerical one
 
 
 class Stretch(NamedTuple):
@@ -29,6 +30,11 @@ class Stretch(NamedTuple):
     move: Array  # of the parameters, which restores the model
     on_scores: Array  # the change in each row's scores is this matrix times them
     on_params: Array  # the slopes of `move` in the parameters
+
+    @property
+    def rank(self) -> int:
+        """The number of the column's coefficients."""
+        return int(np.linalg.matrix_rank(self.on_scores, _TOLERANCE))
 
 
 @dataclass(frozen=True)
@@ -43,13 +49,17 @@ class ColumnCoefficients:
         if not varying:
             return None
         hessian = scores.hessian(scores.no_move)
-        if not np.isfinite(hessian).all() or np.linalg.cond(hessian) > 1 / _TOLERANCE:
+        gap = hessian - np.eye(len(hessian))
+        if not np.isfinite(gap).all() or np.linalg.norm(gap, 2) > _ROUGH:
             return None  # the scores are not smooth
         stretches = []
         for column in varying:
-            # The mean is the more accurate origin, but it needs an intercept.
+            # The mean is the more accurate origin, but it needs an intercept in the index.
             stretch = _stretch(scores, hessian, column, scores.X[:, column].mean())
-            stretch = stretch or _stretch(scores, hessian, column, 0.0)
+            if stretch is None or stretch.rank > 1:
+                about_zero = _stretch(scores, hessian, column, 0.0)
+                candidates = [each for each in (stretch, about_zero) if each]
+                stretch = min(candidates, key=lambda each: each.rank, default=None)
             if stretch is None:
                 return None
             stretches.append(stretch)
@@ -78,12 +88,12 @@ class ColumnCoefficients:
         stderr = np.linalg.norm(to_params, axis=1)
         positions = []
         for stretch in self.stretches:
-            _, sizes, directions = np.linalg.svd(stretch.on_params)
-            cosines = np.abs(to_params @ directions[0]) / stderr
+            direction = np.linalg.svd(stretch.on_params)[2][0]
+            cosines = np.abs(to_params @ direction) / stderr
             # A coefficient shrinks as fast as its column is stretched.
             misses = np.abs(to_params @ stretch.move + estimate)
             cosines[misses > _TOLERANCE * (np.abs(estimate) + stderr)] = 0
-            if np.sum(sizes > _TOLERANCE) != 1 or cosines.max() < _PARALLEL:
+            if stretch.rank != 1 or cosines.max() < _PARALLEL:
                 return None
             positions.append(int(cosines.argmax()))
         return positions
@@ -159,6 +169,10 @@ def _stretch(scores: StandardScores, hessian: Array, column: int, origin: float)
     on_scores = np.linalg.lstsq(at_estimate, change, rcond=1e-4)[0].T
     is_exact = np.linalg.norm(change - at_estimate @ on_scores.T) < _TOLERANCE
     if not is_exact or np.linalg.norm(on_scores, 2) < _TOLERANCE:
+        return None
+    # Each eigenvalue is a power of the column. Any other comes of a parameter that scales the mean.
+    powers = np.linalg.eigvals(on_scores)
+    if np.abs(powers - np.round(powers.real)).max() > _TOLERANCE:
         return None
     hessian_change = (scores.hessian(*up) - scores.hessian(*down)) / (2 * _STRETCH)
     on_params = np.linalg.solve(hessian, on_scores @ hessian - hessian_change)

@@ -96,7 +96,9 @@ class MeanModel:
             up = _line_in_y(self.scores, move)[1]
             down = _line_in_y(self.scores, -move)[1]
             drift += variance * (up + down - 2 * self.mean) / (2 * _CURVATURE_STEP**2)
-        return -self.scores.to_params @ (influence @ drift)
+        bias = -influence @ drift
+        # An expansion to second order says nothing if that order outweighs the first.
+        return self.scores.to_params @ bias if bias @ bias < variances.sum() else 0 * bias
 
 
 def _line_in_y(scores: StandardScores, move: Array) -> tuple[Array, Array]:

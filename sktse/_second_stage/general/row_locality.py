@@ -15,8 +15,9 @@ from ..._numerics import Array
 # -> each copy's weighted sum of scores, shape (copies, parameters)
 StackedSums = Callable[[Array, Array, Array], Array]
 
-# Of the scores' root sum of squares. Numerical gradients are reproducible far beyond it.
-_TOLERANCE = 1e-5
+# In standard errors of the scores' sum. It leaves room for a function that iterates to a tolerance.
+_TOLERANCE = 1e-3
+_MIN_HEIGHT = 16  # the last block can be of one row, and many such are slow
 
 
 @dataclass
@@ -27,7 +28,7 @@ class RowLocality:
     sums: StackedSums
     columns: Array
     varying: list[int]  # the columns that differ between draws
-    scores: Array  # at the estimate, which sets the scale of a difference
+    scores: Array  # each row's, at the parameters that `sums` uses
     _can_stack: bool = False
     _can_cut: bool = False
 
@@ -37,12 +38,14 @@ class RowLocality:
             self._require(self._stacking_gap, "copies of the rows are stacked")
             self._can_stack = True
         if n_rows < len(self.columns) and not self._can_cut:
-            self._require(lambda: self._cutting_gap(n_rows), "the rows are cut into blocks")
+            self._require(
+                lambda: self._cutting_gap(max(n_rows, _MIN_HEIGHT)), "the rows are cut into blocks"
+            )
             self._can_cut = True
 
     def _weights(self) -> Array:
         """Irregular ones, so that the rows' changes cannot cancel in their sum."""
-        return 1 + np.cos(np.arange(len(self.columns)) ** 2.0)
+        return 1 + np.cos(np.arange(len(self.columns)) ** 2.0) / 2
 
     def _alone(self, columns: Array) -> Array:
         return self.sums(columns, np.arange(len(columns)), self._weights()[None])[0]
@@ -74,7 +77,7 @@ class RowLocality:
         except (ValueError, IndexError, KeyError, AssertionError) as error:
             raise self._refusal(f"fails when {change} ({str(error).strip()})") from error
         sizes = np.linalg.norm(self.scores, axis=0)
-        # A score that is zero in every row, but for rounding, has nothing to compare with.
+        # A score that is the same in every row, or undefined in some, has no error to compare with.
         if not (differences <= _TOLERANCE * sizes)[..., np.ptp(self.scores, axis=0) > 0].all():
             raise self._refusal(f"changes when {change}")
 

@@ -63,8 +63,7 @@ class Extremum(SecondStage):
         with np.errstate(all="ignore"):
             if not np.isfinite(self._evaluate(start, X, y)).all():
                 raise ValueError("The second stage's function is not finite at start. Move start.")
-        self._rescale(start, X, y)
-        self.coef_ = self._solve(start, X, y, weights)
+        self.coef_ = self._estimate_from(start, X, y, weights)
         self.coef_names_ = np.array(self._names, dtype=object)
         return self
 
@@ -93,6 +92,22 @@ class Extremum(SecondStage):
     def _row_objective(self, params: Array, X: Array, y: Array) -> Array:
         return self._evaluate(params, X, y)
 
+    def _estimate_from(self, start: Array, X: Array, y: Array, weights: Array) -> Array:
+        """Solve along the axes, and if that fails, along a frame.
+
+        A frame copes with nearly collinear columns, but far from the optimum it can mislead.
+        """
+        self._frame = None
+        self._rescale(start, X, y)
+        try:
+            estimate = self._solve(start, X, y, weights)
+        except ValueError:
+            self._frame = np.diag(self._scales)
+            self._rescale(start, X, y)
+            return self._solve(start, X, y, weights)
+        self._frame = natural_frame(partial(self._evaluate, X=X, y=y), estimate, self._scales)
+        return estimate
+
     def _solve(self, start: Array, X: Array, y: Array, weights: Array) -> Array:
         def value(params: Array) -> float:
             return float(weights @ self._row_objective(params, X, y))
@@ -120,9 +135,12 @@ class Extremum(SecondStage):
         return objective.polish(point, self._unit_moves, first_frame, self._names)
 
     def _rescale(self, params: Array, X: Array, y: Array) -> None:
+        """Take the scales at this point, and the frame too if one is in use."""
         function = partial(self._evaluate, X=X, y=y)
         self._scales = natural_scales(function, params)
-        self._frame = natural_frame(function, params, self._scales)
+        if self._frame is not None:
+            frame = natural_frame(function, params, self._scales)
+            self._frame = np.diag(self._scales) if frame is None else frame
 
     @property
     def _unit_moves(self) -> Array:
