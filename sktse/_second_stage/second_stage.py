@@ -27,7 +27,7 @@ class SecondStage(Stored, BaseEstimator):
     Implement `fit` and `row_scores`. Each method's X is a float array of the second stage's
     columns: the generated ones, the others in the data's order, then any added terms, with no
     intercept. `X["name"]` gives a column. A row's score may depend on that row alone, because
-    draws are evaluated by stacking copies of the rows.
+    draws are evaluated on blocks of the rows, in stacked copies. One that reads others is refused.
 
     See Also
     --------
@@ -62,7 +62,7 @@ class SecondStage(Stored, BaseEstimator):
         raise NotImplementedError
 
     def row_scores(self, params: Array, X: Array, y: Array) -> Array:
-        """Each row's gradient of the objective being maximised.
+        """Each row's estimating equations, which sum to zero at `coef_`: a gradient, or moments.
 
         Parameters
         ----------

@@ -31,7 +31,7 @@ class GMM(VectorExtremum):
     jacobian : callable, default=None
         The moments' derivatives, shape (n_rows, n_moments, n_params). Numerical by default.
     mean : callable, default=None
-        `mean(theta, X)`, the mean of y. Only `predict` and `score` need it.
+        `mean(theta, X)`, the mean of y. For `predict`, `score` and marginal effects.
     max_iter : int, default=500
         The limit on optimiser iterations.
 

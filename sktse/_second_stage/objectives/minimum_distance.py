@@ -27,7 +27,7 @@ class MinimumDistance(VectorExtremum):
     jacobian : callable, default=None
         The distance's derivatives, shape (n_rows, n_distances, n_params). Numerical by default.
     mean : callable, default=None
-        `mean(theta, X)`, the mean of y. Only `predict` and `score` need it.
+        `mean(theta, X)`, the mean of y. For `predict`, `score` and marginal effects.
     max_iter : int, default=500
         The limit on optimiser iterations.
 
