@@ -29,6 +29,8 @@ def test_stacked_subgroups_have_the_statistics_that_they_have_apart(instruments)
     for name in ("first_stage_f", "effective_f"):
         expected = [getattr(fit.diagnostics_, name)[0] for fit in apart]
         assert_allclose(getattr(stacked.diagnostics_, name), expected, rtol=1e-6)
+    for f in stacked.diagnostics_.first_stage_f:
+        assert f"{f:.4g} for d" in " ".join(str(stacked.first_stage_summary()).split())
 
 
 def test_with_equal_variances_it_is_sanderson_and_windmeijers():

@@ -8,7 +8,13 @@ from .draws.own_pull import pull_weights, unit_influence
 from .draws.parametric import IndependentSampler, IndexPredictor, InfluenceSampler, ParameterDraws
 from .draws.sampler import Draws, Linearised, RowErrors, Sampler, TileSums
 from .draws.tiles import TILE_VALUES, sum_over_rows
-from .equations import Equation, ShownTerms, least_squares_equations, least_squares_meats, robust_f
+from .equations import (
+    Equation,
+    ShownTerms,
+    equation_f,
+    least_squares_equations,
+    least_squares_meats,
+)
 from .first_stage import FirstStage
 from .functions import checked_shape
 from .given_draws.alignment import (

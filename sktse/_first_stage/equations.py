@@ -1,7 +1,7 @@
 """A first stage's coefficients and their errors, as a paper prints them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,12 +9,14 @@ from scipy import linalg
 
 from .._columns import Encoder
 from .._dependence import Dependence, Term
-from .._numerics import Array, sandwich, weighted
+from .._numerics import Array, sandwich, weighted, whitener
 from .._solvers import Solver
 from .._storage import record
 
 # Each one kept costs a product with the whole covariance, and no table prints thousands.
 _MAX_TERMS = 200
+# Of the largest, the share at which a variance or a squared signal is rounding error.
+_NEGLIGIBLE = 1e-10
 
 
 class ShownTerms(NamedTuple):
@@ -59,10 +61,14 @@ def least_squares_equations(
 ) -> list[Equation]:
     """From each outcome's column of `sums`, and their covariance."""
     readout = solver.readout(solver.rank, shown.positions)
-    return [
-        Equation.of(name, shown, readout @ own, sandwich(readout, meat))
-        for name, own, meat in zip(outcomes, sums.T, meats, strict=True)
-    ]
+    equations = []
+    for name, column, meat in zip(outcomes, sums.T, meats, strict=True):
+        equation = Equation.of(name, shown, readout @ column, sandwich(readout, meat))
+        if len(outcomes) > 1 and 1 < shown.n_instruments <= len(shown.positions):
+            beyond = solver.readout(solver.rank - shown.n_instruments)
+            equation = replace(equation, f=equation_f(beyond @ column, sandwich(beyond, meat)))
+        equations.append(equation)
+    return equations
 
 
 def least_squares_meats(solver: Solver, dependence: Dependence, residuals: Array) -> list[Array]:
@@ -74,6 +80,25 @@ def least_squares_meats(solver: Solver, dependence: Dependence, residuals: Array
         errors = dependence.adjust(residuals, solver)
     terms = [Term(solver.matrix, column) for column in weighted(errors, solver.weights).T]
     return [dependence.cross(term, term) for term in terms]
+
+
+def equation_f(signal: Array, covariance: Array) -> float:
+    """The robust F of one column's equation, over the instruments that can move that column.
+
+    Its coordinates must be orthonormal. Another subgroup's instruments have neither a signal nor
+    any noise in them, and are not counted.
+    """
+    variances = np.diag(covariance)
+    bears = variances > _NEGLIGIBLE * variances.max()
+    if bears.all() and np.isfinite(statistic := robust_f(signal, covariance)):
+        return statistic
+    root, kept = whitener(covariance * bears * bears[:, None])
+    scores = root @ signal
+    # With too few clusters there is a signal where no noise was seen.
+    unexplained = signal - covariance @ (root.T @ scores)
+    if not kept.any() or unexplained @ unexplained > _NEGLIGIBLE * (signal @ signal):
+        return np.nan
+    return float(scores @ scores / kept.sum())
 
 
 def robust_f(signal: Array, spread: Array) -> float:

@@ -3,40 +3,19 @@
 import numpy as np
 from scipy import special
 
-from ..._first_stage import robust_f
+from ..._first_stage import equation_f
 from ..._numerics import Array, generalised_eigenvectors, whitener
 from .reduced_form import Blocks, ReducedForm
 from .root import trace_of_product
-
-# Of the largest, the share at which a variance or a squared signal is rounding error.
-_NEGLIGIBLE = 1e-10
 
 
 def f_statistics(signals: Array, blocks: Blocks, first: int = 0) -> dict[str, Array]:
     """For the generated columns, whose coordinates are `signals` from the `first` on."""
     columns = range(first, signals.shape[1])
-    found = {"first_stage_f": np.array([_equation_f(signals[:, j], blocks[j, j]) for j in columns])}
+    found = {"first_stage_f": np.array([equation_f(signals[:, j], blocks[j, j]) for j in columns])}
     if whitener(signals[:, first:].T @ signals[:, first:])[1].all():
         found["effective_f"] = np.array([_effective_f(signals, blocks, j, first) for j in columns])
     return found
-
-
-def _equation_f(signal: Array, covariance: Array) -> float:
-    """The robust F of one column's equation, over the instruments that can move that column.
-
-    Another subgroup's instruments have neither a signal nor any noise in it, and are not counted.
-    """
-    variances = np.diag(covariance)
-    bears = variances > _NEGLIGIBLE * variances.max()
-    if bears.all() and np.isfinite(statistic := robust_f(signal, covariance)):
-        return statistic
-    root, kept = whitener(covariance * bears * bears[:, None])
-    scores = root @ signal
-    # With too few clusters there is a signal where no noise was seen.
-    unexplained = signal - covariance @ (root.T @ scores)
-    if not kept.any() or unexplained @ unexplained > _NEGLIGIBLE * (signal @ signal):
-        return np.nan
-    return float(scores @ scores / kept.sum())
 
 
 def _effective_f(signals: Array, blocks: Blocks, column: int, first: int) -> float:
