@@ -232,3 +232,15 @@ def test_a_factor_without_labels_is_not_evaluated_at_the_predictions(monkeypatch
     model = PredictionPowered(formula="y ~ label + np.exp(w)", predictions={"label": "z"})
     model.fit(CLEAN)
     assert {len(value.data) for value in values} == {N}
+
+
+@pytest.mark.parametrize("missing", ["raise", "drop"])
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_a_missing_prediction_gets_the_mean_and_keeps_its_row(spelling, missing):
+    frame = spoilt(z=([3, 4, 190], np.nan), p=([10], 0.0))
+    filled = frame.fillna({"z": frame["z"].drop(1010).mean()})
+    with pytest.warns(DataWarning, match=r"'z' predicts no .* 'label' in 3 row.*first in row 1003"):
+        found = fit(("labels", spelling), frame, missing)
+    assert_same_fit(found, fit(("labels", "roles"), filled))
+    with pytest.raises(ValueError, match="'z' is missing in every row"):
+        fit(("labels", spelling), CLEAN.assign(z=np.nan), missing)

@@ -21,7 +21,7 @@ from .._columns import (
 from .._dependence import read_dependence
 from .._inference import Solution, StudentEstimates
 from .._numerics import Array, Settings, Stream, draw_normal, root_seed, stream
-from .._partitions import Partitions, header, refuse_on_dask
+from .._partitions import header, refuse_on_dask
 from .._report import Particulars, Results, Summary
 from .._second_stage import SecondStage, as_second_stage
 from .combination import combine
@@ -29,7 +29,7 @@ from .label_checks import check_enough, check_level_of_outcome, check_sampling
 from .label_effects import LabelEffects, LabelsPredictor
 from .labelled_data import LabelledData, Paired
 from .planning import LabelPlan
-from .reading import read_data
+from .reading import read_data, read_partitions
 from .request import Request, assign_roles, read_sources
 from .summed_labels import fit_on_dask
 from .three_fits import Fit, ThreeFits, fit_three, without_unlabelled_columns
@@ -225,20 +225,7 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         table, roles = assign_roles(
             header(X), request, None, sources, y_source=y_source, weight=weight
         )
-        columns = {
-            "complete": roles["observed"] + roles["guesses"],
-            "others": roles["predictions"] + roles["labelling_probability"],
-            "clusters": roles["clusters"],
-        }
-        data = Partitions.of(
-            X,
-            y,
-            weight,
-            names=table.names,
-            columns=columns,
-            missing=self.missing,
-            needs_y=y_source is None,
-        )
+        data = read_partitions(X, y, weight, names=table.names, roles=roles, missing=self.missing)
         dependence = read_dependence(
             self.cov_type, "bartlett", None, *cluster_codes(table, roles["clusters"])
         )

@@ -60,7 +60,8 @@ def fit_on_dask(
 ) -> Any:  # fmt: skip
     """`finish(data, everywhere)` runs in a worker. Its result and its warnings come back."""
     marked = roles["predictions"] + roles["guesses"]
-    table, n_rows = data.survey(roles["observed"] + marked)
+    table = data.made_up
+    n_rows = data.n_rows
     names = [table.names[j] for j in marked if table.kind(j) != "number"]
     refuse_on_dask({f"reading {listing(names)} as classes, not as numbers such as 0 and 1,": names})
     columns = _Columns(

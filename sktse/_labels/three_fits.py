@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_reported, listing
-from .._columns import Encoder, Roles, Sample, Table
+from .._columns import Encoder, Roles, Sample
 from .._dependence import Term
 from .._glm import Family
 from .._memory import COPIES
@@ -196,7 +196,7 @@ def _within(data: LabelledData) -> LabelledData:
     # One effect for all rows stands for the others, so that no intercept is reported.
     frame = pd.DataFrame(net[:, 1:], columns=encoder.names).assign(**{"| all": 0})
     return replace(
-        data, table=Table.of(frame), offset=[],
+        data, table=table.rebuilt(frame), offset=[],
         observed=list(range(len(encoder.names))), absorb=[len(encoder.names)],
         outcome=Paired(outcome.names, outcome.true + moved, net[:, :1]),
     )  # fmt: skip

@@ -101,10 +101,6 @@ class Partitions:
         """With these values in the gaps of the columns that they name."""
         return replace(self, reader=replace(self.reader, fills=fills))
 
-    def survey(self, columns: list[int]) -> tuple[Table, int]:
-        """`made_up` and `n_rows`."""
-        return self.made_up, self.n_rows
-
     def total(self, function: Callable[[Rows], Sums], by_cluster: bool = False) -> Sums:
         """The sum of `function` over pieces of the rows, which may have to keep clusters whole."""
         frame = self.frame

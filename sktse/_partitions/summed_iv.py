@@ -32,9 +32,7 @@ _EXACT = 1e-8  # of what the controls leave of a column's variance
 def fit_linear_iv(
     data: Partitions, roles: Roles, model: Model, settings: Settings
 ) -> tuple[Stages, Solution]:
-    stages, design = _made_up(
-        data.survey(roles.first_stage + roles.generated)[0], roles, model, settings
-    )
+    stages, design = _made_up(data.made_up, roles, model, settings)
     sample, names = stages.sample, design.names
     columns = partial(_columns, design, roles.first_stage, sample.generated_encoder)
     form, fitted, reported = _reduced_form(data, stages, design, columns)
