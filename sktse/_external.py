@@ -23,7 +23,7 @@ from ._first_stage import (
     parameter_names,
     shared_order,
 )
-from ._inference import Simulator, sandwich_of
+from ._inference import Simulator, finish, linearise
 from ._numerics import Array, Settings, root_seed
 from ._report import Particulars, Results
 from ._second_stage import ExternalProblem, ScoreFunction, WholeParameters
@@ -137,22 +137,34 @@ def simulate_inference(
         term = Term.of(checked_shape("influence", influence, (n_rows, len(gamma))))
         sampler = InfluenceSampler(WholeParameters(), gamma, [(term, np.asarray)], dependence)
     problem = ExternalProblem(
-        score=score, given_hessian=hessian, params=params, names=labels, gamma=gamma,
-        influence=term, n_rows=n_rows, dependence=dependence,
-    )  # fmt: skip
+        score=score,
+        given_hessian=hessian,
+        params=params,
+        names=labels,
+        gamma=gamma,
+        influence=term,
+        n_rows=n_rows,
+        dependence=dependence,
+    )
     settings = Settings(n_draws, root_seed(random_state), n_jobs)
-    first, rows = StageFit(problem.prediction, sampler), np.ones(n_rows, dtype=bool)
-    solution = Simulator(problem, first, rows, settings).solve(debias)[0]
-    solution = solution.without_shortfall(settings.seed)
-    solution = replace(solution, findings=solution.findings | {"n_rows_second_stage": n_rows})
-    if errors := sampler.linearised():
-        usual = sandwich_of(problem, errors, dependence.textbook(np.ones(n_rows)), rows)
-        solution = replace(solution, textbook=usual)
+    first = StageFit(problem.prediction, sampler)
+    simulator = Simulator(problem, first, np.ones(n_rows, dtype=bool), settings)
+    correction = simulator.correct(debias)
+    fit = linearise(problem, sampler, None, correction.debiased, freedom=problem.freedom())
+    found = simulator.result(correction, fit)
+    findings = found.findings | {"n_rows_second_stage": n_rows}
+    solution = finish(
+        replace(found, route="fitted elsewhere", findings=findings), settings, confidence_level
+    )
     covariance = dependence.describe(n_rows)
-    facts = {"Inference": solution.method, "Covariance": covariance, "Debiasing": debias}
     result = TwoStageResult()
-    particulars = Particulars.of(solution, dependence)
-    result._publish(solution, dependence, confidence_level, facts, particulars=particulars)
+    result._publish(
+        solution.distribution,
+        solution.diagnostics,
+        confidence_level,
+        facts={"Inference": solution.method, "Covariance": covariance, "Debiasing": debias},
+        particulars=Particulars.of(solution, dependence),
+    )
     return result
 
 

@@ -21,7 +21,7 @@ from ._columns import (
 )
 from ._dependence import is_serial, read_dependence
 from ._first_stage import NeedsTarget, cross_fitted
-from ._inference import DEBIAS_METHODS, infer
+from ._inference import DEBIAS_METHODS, Solution, finish, infer
 from ._numerics import Array, Settings, root_seed
 from ._partitions import Partitions, fit_linear_iv, header, refuse_on_dask
 from ._pipeline import (
@@ -82,15 +82,16 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         "mills" ratio of a selection indicator (Heckman), which needs y in the selected rows only;
         or an "offset", which is taken off y, or added to a GLM's index. `PropensityWeights` and
         `Terms` are others.
-    debias : {"auto", "mean", "median", "root", "liml", "labelled"}, default="auto"
+    debias : {"auto", "mean", "median", "root", "liml", "labelled", "none"}, default="auto"
         "mean" and "median" subtract that location of the simulated errors. "root" solves the
         corrected score of a least-squares second stage, and inverts it for the interval. "liml" is
         narrower for linear IV with many weak instruments, but needs the same effect in every row.
         "labelled" anchors on a random labelled subsample, and needs no exclusion restriction.
-        "auto" is "root" where that applies, no correction for weights, and otherwise "mean". It has
-        an unbounded interval if the first stage is too weak; with a labelled subsample it warns, as
-        only you can choose. "mean" with "HC0" is the paper's setting, in which a GLM's variance is
-        taken from the model and the stages are assumed independent.
+        "none" is for a first stage that only weights the rows, and needs no correction. "auto" is
+        "root" or "none" where those apply, and otherwise "mean". It has an unbounded interval if
+        the first stage is too weak; with a labelled subsample it warns, as only you can choose.
+        "mean" with "HC0" is the paper's setting, in which a GLM's variance is taken from the model
+        and the stages are assumed independent.
     cov_type : {"HC2", "HC0", "HC1", "HC3", "HAC", "classical"}, default="HC2"
         For both stages. "HC0" and "HC1" are the textbook's, and the others allow for small
         samples and influential rows. "HAC" takes the rows as being in time order. "classical"
@@ -234,11 +235,17 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         -------
         self
         """
+        self._fit(X, y, sample_weight)
+        return self
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> Solution:
+        """It returns what a fitted model does not keep, such as each row's influence."""
         check_integer("n_draws", self.n_draws, 2, MAX_DRAWS)
         check_choice("debias", self.debias, DEBIAS_METHODS)
         check_choice("missing", self.missing, ("raise", "drop", "by_stage"))
         check_level("confidence_level", self.confidence_level)
-        on_dask, plug_in = is_partitioned(X), as_plug_in(self.plug_in)
+        on_dask = is_partitioned(X)
+        plug_in = as_plug_in(self.plug_in)
         table = header(X) if on_dask else Table.of(X, self.missing != "raise")
         first_stage = plug_in._first_stage(self.first_stage)
         remember_features(self, table)
@@ -256,7 +263,7 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
                 requested,
                 first_stage,
                 weights=weight_column(table, sample_weight),
-                drops_gaps=self.missing == "drop" and not plug_in._selects,
+                drops_gaps=self.missing == "drop" and not plug_in._declaration.selects,
             )
             table = reading.table
             y = outcome_of(reading, y)
@@ -264,7 +271,8 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
                 second = without_intercept(second)
                 first_stage._keep_intercept(reading.has_constant_instrument)
         second_stage = as_second_stage(second, absorbs=requested["absorb"] is not None)
-        table, roles = plug_in._resolve(table, requested, first_stage._parameter_names())
+        parameters = list(first_stage._stage_traits().parameter_names)
+        table, roles = plug_in._resolve(table, requested, parameters)
         clusters = cluster_codes(table, roles.clusters, in_order=is_serial(self.cov_type))
         dependence = read_dependence(self.cov_type, self.hac_kernel, self.hac_bandwidth, *clusters)
         model = Model(first_stage, plug_in, second_stage, dependence, debias=self.debias)
@@ -276,7 +284,7 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
             data = Partitions.of(
                 X, y, sample_weight, names=table.names, columns=columns, missing=self.missing
             )
-            stages, solution = fit_linear_iv(data, roles, model, settings)
+            stages, result = fit_linear_iv(data, roles, model, settings)
             review = {}
         else:
             sample = settle_rows(table, roles, y, sample_weight, model=model, missing=self.missing)
@@ -288,7 +296,8 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
                 )
                 stages = model.fit_first_stage(sample, settings)
             review = plug_in._review(stages.sample, stages.first.prediction, model.first_stage)
-            solution = infer(stages, self.debias)
+            result = infer(stages, self.debias)
+        solution = finish(result, settings, self.confidence_level, stages=stages)
         facts = {
             "First stage": describe(model.first_stage),
             "Second stage": f"{describe(second_stage)}, on the {plug_in._describe()}",
@@ -297,16 +306,17 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
         self._conclude(stages, solution, facts | review, name_of(y), table_names=table_names)
         formula = reading.formula if reading else None
         self._keep_stages(model, stages, solution, self.missing, formula=formula)
-        return self
+        return solution
 
     def _check_on_dask(self, model: Model, roles: Roles) -> None:
-        first, index = model.first_stage, model.second_stage._index_model
-        is_plain = first._can_sweep() and not (first._is_flexible() or roles.estimates)
-        is_linear = index and index.family.is_linear and not index.is_penalised
+        first = model.first_stage
+        second = model.second_stage
+        traits = first._stage_traits()
+        is_plain = traits.can_sweep and not (traits.is_flexible or roles.estimates)
         reasons = {
             f"first_stage={describe(first)}": not is_plain,
-            f"second_stage={describe(model.second_stage)}": not is_linear,
-            f"debias={self.debias!r}": self.debias in ("liml", "labelled"),
+            f"second_stage={describe(second)}": not second._is_least_squares,
+            f"debias={self.debias!r}": self.debias in ("liml", "labelled", "none"),
             f"cov_type={self.cov_type!r}": is_serial(self.cov_type)
             or model.dependence.is_classical,
             "missing='by_stage'": self.missing == "by_stage",
@@ -362,7 +372,8 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
 
         All the terms that hold a column move with it, and a control function's residual stays as
         it is. A category, or a column that held only 0 and 1 in the fit, gets a discrete change.
-        The intervals count both stages, and take the rows as given.
+        The intervals count both stages, and take the rows as given. If a learner found a curve
+        in the controls, they are left out.
 
         Parameters
         ----------
@@ -377,10 +388,10 @@ class SimulatedTwoStage(StagedEstimator, MetaEstimatorMixin, RegressorMixin, Bas
             With a row for each effect. Its `coef` is at the plug-in estimate.
         """
         table = self._table(X)
-        own = [*getattr(self, "feature_names_in_", table.names[: self.n_features_in_])]
-        own += map(str, getattr(table.index, "names", ()))
+        columns = [*getattr(self, "feature_names_in_", table.names[: self.n_features_in_])]
+        columns += map(str, getattr(table.index, "names", ()))
         effects = MarginalEffects(self._predictor, self._estimates, table, sample_weight)
-        return self._report().effects(*effects.solve(own))
+        return self._effects(*effects.solve(columns))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The R² of `predict`, over the rows that have both a prediction and y.

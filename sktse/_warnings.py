@@ -37,7 +37,11 @@ class LabelWarning(TwoStageWarning):
 
 
 class FewClustersWarning(TwoStageWarning):
-    """There are too few clusters, or a series is too persistent, for a reliable interval."""
+    """There are too few clusters for a reliable interval."""
+
+
+class PersistenceWarning(FewClustersWarning):
+    """A series is too persistent for a reliable interval. A filter on its base class catches it."""
 
 
 class SimulationWarning(TwoStageWarning):

@@ -97,7 +97,7 @@ def check_two_ways(dependence, terms, expected, rng):
         solver=solver, readout=np.ones((1, 1)), residuals=errors, sample_weights=np.ones(N)
     )
     own, *each = (d.joint([Term(design, errors)])[0, 0] for d in (dependence, *dependence.ways))
-    assert own + dependence.freedom(rows).shortfall == pytest.approx(max(own, *each))
+    assert_allclose(own + np.ravel(dependence.freedom(rows).shortfalls), each)
 
 
 def test_every_dependence_is_tested():

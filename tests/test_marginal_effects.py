@@ -166,9 +166,11 @@ def test_the_fit_decides_what_is_an_indicator():
     assert_allclose(found["k[T.2]"], slopes["C(k)[T.2]"] + 2 * slopes["k:x"] * DATA["x"].mean())
 
 
-def test_a_learned_controls_effect_is_called_a_projection():
+@pytest.mark.parametrize("bend", [0, 2])
+def test_a_learned_control_is_left_out_if_it_has_a_curve(bend):
     z, w, u, e = np.random.default_rng(0).standard_normal((4, 1000))
-    X = pd.DataFrame({"z": z, "w": w, "d": z + u, "y": z + 2 * w**2 + 2 * u + e})
-    learned, plain = (SimulatedTwoStage(own, formula="y ~ w | d ~ z") for own in (Ridge(), None))
-    assert "projection" in str(learned.fit(X).marginal_effects(X[w > 1]))
-    assert "projection" not in str(plain.fit(X).marginal_effects(X[w > 1]))
+    X = pd.DataFrame({"z": z, "w": w, "d": z + u, "y": z + w + bend * w**2 + 2 * u + e})
+    model = SimulatedTwoStage(Ridge(), formula="y ~ exp(w / 100) | d ~ z", random_state=0).fit(X)
+    found = model.marginal_effects(X[w > 1])
+    assert list(found.to_frame().index) == (["d"] if bend else ["d", "w"])
+    assert ("'w': left out" in str(found)) == bool(bend)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import panel_designs
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, signal, stats
 
-from sktse import FewClustersWarning, SimulatedTwoStage
+from sktse import FewClustersWarning, GLMSandwich, PersistenceWarning, SimulatedTwoStage
 from sktse._dependence.persistence import both_sides, share_seen
 from sktse._dependence.time_series import TimeSeries
 
@@ -18,7 +18,7 @@ def doubts(model, X, y):
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         model.set_params(n_draws=2).fit(X, y)
-    return [str(w.message) for w in seen if w.category is FewClustersWarning]
+    return [str(w.message) for w in seen if w.category is PersistenceWarning]
 
 
 def white_noise(n, seed, **settings):
@@ -92,3 +92,29 @@ def test_what_the_periods_effects_absorb_is_no_persistence():
     X = pd.DataFrame({"d": z + v + trend, "z": z + trend, "t": period})
     model = SimulatedTwoStage(generated="d", absorb="t", clusters="t", cov_type="HAC")
     assert not doubts(model, X, X["d"] + v + e + trend)
+
+
+def persistent_iv():
+    rng = np.random.default_rng(0)
+    z, u = signal.lfilter([0.3], [1, -0.95], rng.standard_normal((2, 400)))[:, 200:]
+    X = pd.DataFrame({"d": z + 0.3 * rng.standard_normal(200), "z": z, "x": rng.random(200)})
+    return X.assign(b=1.0 * (X["d"] > 0)), X["d"] + u
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"plug_in": "residual"},
+        {"plug_in": "residual", "debias": "mean"},
+        {"second_stage_only": "x"},
+        {"generated": "b", "first_stage": GLMSandwich("probit")},
+        {"generated": "b", "first_stage": GLMSandwich("probit"), "plug_in": "instrument"},
+    ],
+    ids=str,
+)
+def test_every_route_warns_of_persistence_and_the_older_filter_catches_it(options):
+    roles = {"generated": "d", "instruments": "z", "controls": []} | options
+    with pytest.warns(FewClustersWarning, match="so persistent") as seen:
+        SimulatedTwoStage(cov_type="HAC", n_draws=100, **roles).fit(*persistent_iv())
+    assert PersistenceWarning in {warning.category for warning in seen}

@@ -74,8 +74,9 @@ def test_functions_and_restrictions(fit):
     spread = np.cov(np.array([[1, -1, 0], [0, 0, 1]]) @ fit.debiased_cdf_.draws.T) / 500
     assert by_name.statistic == pytest.approx(gap @ np.linalg.solve(spread, gap), rel=0.15)
     assert by_name.pvalue >= stats.chi2.sf(by_name.statistic, 2) - 1e-12
-    with pytest.raises(ValueError, match="linearly dependent"):
-        fit.wald_test(["w0", "w0"])
+    assert fit.wald_test(["w0", "w1", {"w0": 1, "w1": -1}]) == fit.wald_test(["w0", "w1"])
+    with pytest.raises(ValueError, match="linearly dependent, and their values contradict"):
+        fit.wald_test(["w0", "w0"], [0, 1])
     with pytest.raises(ValueError, match="'educ'"):
         fit.wald_test("educ")
 

@@ -56,10 +56,19 @@ def skip_if_scikit_learn_cannot_open(name):
         pytest.skip("scikit-learn 1.10 cannot use a GaussianProcessRegressor that 1.9 stored")
 
 
+def assert_same_effects(found, recorded, rtol):
+    """Before 0.4 an effect's error came from draws, here 40, and a few were far too large."""
+    recorded = np.array(recorded)[: len(found)]  # a learned control is now left out
+    assert_allclose(np.array(found)[:, :2], recorded[:, :2], rtol, rtol / 100)
+    assert np.median(np.array(found)[:, 2] / recorded[:, 2]) == pytest.approx(1, abs=0.2)
+
+
 def assert_reports(found, recorded, rtol=1e-6):
     for key, value in recorded.items():
         if isinstance(value, str):
             assert found[key] == value, key
+        elif key == "effects":
+            assert_same_effects(found[key], value, rtol)
         else:
             assert_allclose(found[key], value, rtol, rtol / 100, err_msg=key)
 
@@ -160,7 +169,10 @@ def test_stored_formula_models_open():
         assert_allclose(model.predict(rows), predictions)
         found = model.summary(True), model.first_stage_summary(), model.marginal_effects(rows)
         for own, (table, values) in zip(found, tables, strict=True):
-            assert_allclose(own.to_frame(), values, rtol=1e-5)
+            if own is found[-1]:
+                assert_same_effects(own.to_frame(), values, 1e-5)
+            else:
+                assert_allclose(own.to_frame(), values, rtol=1e-5)
             assert_allclose(pickle.loads(table).to_frame(), values)
         texts = [text for _, text, _ in pickletools.genops(stored) if isinstance(text, str)]
         assert not [text for text in texts if re.match(r"formulaic|sktse\.(\w+\.)*_", text)]

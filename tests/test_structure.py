@@ -11,8 +11,8 @@ PACKAGE = Path(sktse.__file__).parent
 LAYERS = [
     "_warnings", "_memory", "_checks", "_storage", "_numerics", "_solvers", "_dependence", "_glm",
     "_columns", "_formula", "_first_stage", "_plug_ins", "_second_stage", "_inference", "_report",
-    "_pipeline", "_partitions", "_two_stage", "_labels", "_external", "_selection", "_models",
-    "datasets", "study", "plots", "__init__",
+    "_pipeline", "_partitions", "_two_stage", "_labels", "_joint_fit", "_external",
+    "_selection", "_models", "datasets", "study", "plots", "__init__",
 ]  # fmt: skip
 TREES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text("utf-8"))

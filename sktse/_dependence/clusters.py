@@ -15,16 +15,21 @@ from .._numerics import (
     half_normals,
     is_constant_within,
     is_unit,
+    square_root,
     unit_weights,
     whitener,
 )
 from .._solvers import LEVERAGE_ONE, Solver
 from .._warnings import FewClustersWarning, FirstStageWarning, warn
 from .dependence import MAX_LEVERAGE, Dependence
+from .dominant_units import DOMINANT_SHARE, DominantUnits, most_dominant
 from .freedom import Freedom, RowWeights
 from .term import Term
 
-_MIN_CLUSTERS, _FEW_CLUSTERS, _FEW_EFFECTIVE = 3, 30, 8
+_MIN_CLUSTERS = 3
+_FEW_CLUSTERS = 30
+_FEW_EFFECTIVE = 8
+_N_NAMED = 3  # of the coefficients with the fewest degrees of freedom
 _FEW_FOR_ANY = 4  # degrees of freedom; the first coefficient is held to the stricter count
 # Shares of the instruments' signal that lie in single clusters, past which to warn and to refuse.
 _HIDDEN_WARNING, _HIDDEN_ERROR = 0.01, 0.1
@@ -36,6 +41,11 @@ def renumbered(codes: Array) -> Array:
         return np.unique(codes, return_inverse=True)[1]
     used = np.bincount(codes + 1) > 0
     return codes if used[1:].all() and not used[:1].any() else (np.cumsum(used) - 1)[codes + 1]
+
+
+def _fewest(names: Sequence[str], df: Array, positions: Sequence[int]) -> str:
+    each = ", ".join(f"{df[j]:.1f} for {names[j]!r}" for j in positions)
+    return f"The degrees of freedom are {each}."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,7 +111,28 @@ class Clusters(Dependence):
         shared = self.correlation(self.correlation_sums(standard))
         shares = (1 - shared) * squares + shared * sums**2
         shares /= shares.sum(axis=0)
-        return Freedom.of(np.maximum((1 - 1 / self.n_clusters) / (shares**2).sum(axis=0), 1.0))
+        factor = 1 / (1 - 1 / self.n_clusters)
+        freedom = Freedom.of(np.maximum(1 / factor / (shares**2).sum(axis=0), 1.0))
+        count = len(estimates.readout)
+        if count == 1 or shares.max() <= DOMINANT_SHARE:
+            return freedom
+        sizes = np.minimum(np.bincount(self.codes), count)
+        if not len(chosen := most_dominant(shares.max(axis=1), sizes + 1)):
+            return freedom
+        loadings = [
+            np.vstack([np.sqrt(1 - shared) * self._root(estimates, j), np.sqrt(shared) * sums[j]])
+            for j in chosen
+        ]
+        gram = (1 - shared) * estimates.gram() + shared * sums.T @ sums
+        dominant = DominantUnits.of(loadings, np.full(len(chosen), factor), gram, freedom.df)
+        return freedom._replace(dominant=dominant)
+
+    def _root(self, estimates: RowWeights, cluster: int) -> Array:
+        """A matrix with the Gram matrix of a cluster's weights, and no more rows than columns."""
+        rows = np.flatnonzero(self.codes == cluster)
+        if len(rows) <= len(estimates.readout):
+            return estimates.in_rows(rows)
+        return square_root(estimates.gram(rows)).T
 
     def null_share(self, instruments: Callable[[], Array]) -> float:
         return 0.0  # its degrees of freedom allow for that
@@ -157,18 +188,20 @@ class Clusters(Dependence):
             )
 
     def check_df(self, names: Sequence[str], df: Array) -> None:
+        worst = np.argsort(df[: len(names)], kind="stable")
         if self.n_clusters < _FEW_CLUSTERS or df[0] < _FEW_EFFECTIVE:
+            named = list(dict.fromkeys([*worst[:_N_NAMED], 0]))
             warn(
-                f"There are {self.n_clusters} clusters, worth {df[0]:.1f} degrees of freedom for "
-                f"{names[0]!r}. Intervals use t critical values, but with so few clusters their "
-                "coverage is only approximate.",
+                f"There are {self.n_clusters} clusters. {_fewest(names, df, named)} Intervals use "
+                "t critical values, but with so few clusters their coverage is only approximate.",
                 FewClustersWarning,
             )
-        elif few := [names[j] for j in range(len(names)) if df[j] < _FEW_FOR_ANY]:
+        elif few := [j for j in worst if df[j] < _FEW_FOR_ANY]:
             warn(
-                f"The coefficient(s) of {listing(few)} rest on a handful of the {self.n_clusters} "
-                "clusters, so their intervals may not cover. The others are not affected. If "
-                "these are effects of no interest, pass their column as absorb.",
+                f"The coefficient(s) of {listing([names[j] for j in few])} rest on a handful of "
+                f"the {self.n_clusters} clusters, so their intervals may not cover. "
+                f"{_fewest(names, df, few[:_N_NAMED])} The other coefficients are not affected. "
+                "If these are effects of no interest, pass their column as absorb.",
                 FewClustersWarning,
             )
 

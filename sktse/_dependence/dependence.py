@@ -8,8 +8,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from .._checks import check_simulation_size
-from .._numerics import Array, Matrix, antithetic, dense_gram, half_normals, row_chunks
+from .._numerics import Array, Matrix, antithetic, dense_gram, half_normals, row_chunks, sandwich
 from .._solvers import LEVERAGE_ONE, Solver
+from .dominant_units import DOMINANT_SHARE, DominantUnits, most_dominant
 from .freedom import Freedom, RowWeights
 from .square_root import canonical_factor
 from .term import Term
@@ -140,14 +141,16 @@ class Dependence:
             return _joint_by_squares(terms[0].matrix, [term.residual for term in terms])
         return dense_gram([(term.matrix, term.residual) for term in terms])
 
-    def variances(self, parts: Sequence[tuple[Term, Array]]) -> Array:
+    def covariance(self, parts: Sequence[tuple[Term, Array]]) -> Array:
         """Of the estimates whose errors add up each readout times its term's sum."""
         parts = [self._narrowed(*part) for part in parts]
-        out = np.zeros(len(parts[0][1]))
+        count = len(parts[0][1])
+        out = np.zeros((count, count))
         for j, (left, on_left) in enumerate(parts):
-            for k, (right, on_right) in enumerate(parts[: j + 1]):
-                own = np.einsum("ij,ij->i", on_left @ self.cross(left, right), on_right)
-                out += own if j == k else 2 * own
+            out += sandwich(on_left, self.cross(left, left))
+            for right, on_right in parts[:j]:
+                between = on_left @ self.cross(left, right) @ on_right.T
+                out += between + between.T
         return out
 
     def _narrowed(self, term: Term, readout: Array) -> tuple[Term, Array]:
@@ -190,12 +193,27 @@ class Dependence:
         kept = list(estimates.blocks()) if count <= _FEW_ESTIMATES else []
         total = sum(np.einsum("ij,ij->j", block, block) for _, block in kept or estimates.blocks())
         room = np.maximum(1 - estimates.solver.leverage, 1 - MAX_LEVERAGE)
-        own, with_all = np.zeros((2, count))
+        alone, with_all = np.zeros((2, count))
+        largest = np.zeros(len(room))
         for rows, block in kept or estimates.blocks():
             shares = np.square(block, out=block) / total
-            with_all += shares.sum(axis=1) / room[rows] @ shares
-            own += 1 / room[rows] @ np.square(shares, out=shares)
-        return Freedom(np.maximum(1 / own, 1), np.maximum(with_all - own, 0) / max(count - 1, 1))
+            row_sums = shares.sum(axis=1)
+            if row_sums.max() > DOMINANT_SHARE:
+                largest[rows] = shares.max(axis=1)
+            with_all += row_sums / room[rows] @ shares
+            alone += 1 / room[rows] @ np.square(shares, out=shares)
+        freedom = Freedom(
+            np.maximum(1 / alone, 1), np.maximum(with_all - alone, 0) / max(count - 1, 1)
+        )
+        if count == 1 or not len(chosen := most_dominant(largest)):
+            return freedom
+        loadings = estimates.in_rows(chosen)[:, None]
+        dominant = DominantUnits.of(loadings, 1 / room[chosen], estimates.gram(), freedom.df)
+        return freedom._replace(dominant=dominant)
+
+    def shortfalls(self, rows: Term) -> tuple[Array, ...]:
+        """As in `Freedom`, for the sum of these rows."""
+        return ()
 
     def null_share(self, instruments: Callable[[], Array]) -> float:
         """How far linear IV takes its residuals under the null, given its weighted instruments.
@@ -236,8 +254,8 @@ class Dependence:
     def check_signal(self, solver: Solver, n_controls: int, fitted: Array) -> None:
         """Refuse instruments whose noise cannot be estimated."""
 
-    def check_persistence(self, scores: Callable[[], tuple[Array, Array]]) -> None:
-        """Warn if an estimate's weights, times the errors, persist more than is allowed for."""
+    def check_persistence(self, parts: Sequence[tuple[Term, Array]]) -> None:
+        """Warn if estimates' errors, given as to `covariance`, persist more than is allowed for."""
 
     def check_df(self, names: Sequence[str], df: Array) -> None:
         """Warn if an estimate rests on too few units."""

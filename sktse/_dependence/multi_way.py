@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from .._numerics import Array, Matrix
+from .._numerics import Array, Matrix, square_root
 from .._solvers import Solver
 from .clusters import Clusters, renumbered
 from .dependence import Dependence
@@ -91,9 +91,7 @@ class MultiWay(Dependence):
 
     def _factor(self, joint: Array, terms: Sequence[Term], rng: np.random.Generator) -> Array:
         """A difference of covariances can have negative directions, which are set to zero."""
-        scale = np.sqrt(np.abs(np.diag(joint))) + 1e-300
-        values, vectors = np.linalg.eigh(joint / scale / scale[:, None])
-        return scale[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        return square_root(joint)
 
     def freedom(self, estimates: RowWeights) -> Freedom:
         """The fewest of any way. No variance may be less than one way's alone."""
@@ -101,11 +99,16 @@ class MultiWay(Dependence):
         rows = Term(
             Matrix.of(solver.matrix.dot(estimates.readout.T)), solver.weights * estimates.residuals
         )
-        each = np.array([np.diag(part.joint([rows])) for _, part in self._parts])
-        found = [sign for sign, _ in self._parts] @ each
-        shortfall = np.maximum(each[: len(self.ways)].max(axis=0) - found, 0)
-        df = np.min([way.freedom(estimates).df for way in self.ways], axis=0)
-        return Freedom.of(df)._replace(shortfall=shortfall)
+        by_way = [way.freedom(estimates) for way in self.ways]
+        return Freedom.of(np.min([freedom.df for freedom in by_way], axis=0))._replace(
+            dominant=min(by_way, key=lambda freedom: freedom.df.min()).dominant,
+            shortfalls=self.shortfalls(rows),
+        )
+
+    def shortfalls(self, rows: Term) -> tuple[Array, ...]:
+        each = [part.joint([rows]) for _, part in self._parts]
+        found = sum(sign * part for (sign, _), part in zip(self._parts, each, strict=True))
+        return tuple(covariance - found for covariance in each[: len(self.ways)])
 
     def null_share(self, instruments: Callable[[], Array]) -> float:
         return 0.0

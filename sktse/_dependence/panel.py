@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._numerics import Array, group_indicator
+from .._numerics import Array
 from .clusters import Clusters
 from .freedom import Freedom, RowWeights
 from .term import Term
@@ -35,20 +35,23 @@ class Panel(Clusters):
         return True
 
     def freedom(self, estimates: RowWeights) -> Freedom:
-        own = super().freedom(estimates).df
-        return Freedom.of(np.minimum(own, self.series.df(self.n_clusters)))
+        return super().freedom(estimates).at_most(self.series.df(self.n_clusters))
 
     def null_share(self, instruments: Callable[[], Array]) -> float:
         return self.series.null_share(instruments)
 
-    def check_persistence(self, scores: Callable[[], tuple[Array, Array]]) -> None:
+    def check_persistence(self, parts: Sequence[tuple[Term, Array]]) -> None:
         """What lasts is taken to be what a period's rows share."""
-        weights, errors = scores()
-        sums, totals = (
-            group_indicator(self.codes, self.n_clusters, by) @ weights for by in (errors, errors**0)
-        )
-        shared = np.bincount(self.codes, errors) / np.maximum(np.bincount(self.codes), 1)
-        self.series.check_sums(sums, totals, shared)
+        sizes = np.maximum(np.bincount(self.codes), 1)
+        sums = sum(self._sums([term]) @ readout.T for term, readout in parts)
+        factors = [
+            (
+                term.matrix.group_sums(self.codes, self.n_clusters) @ readout.T,
+                np.bincount(self.codes, term.residual) / sizes,
+            )
+            for term, readout in parts
+        ]
+        self.series.check_sums(np.asarray(sums), factors)
 
     def check_df(self, names: Sequence[str], df: Array) -> None:
         """A long bandwidth has few degrees of freedom by design."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, special
 
 from .._numerics import Array
-from .._warnings import DataWarning, FewClustersWarning, warn
+from .._warnings import DataWarning, PersistenceWarning, warn
 from .dependence import Dependence
 from .freedom import Freedom, RowWeights
 from .persistence import both_sides, share_seen
@@ -64,15 +64,25 @@ class TimeSeries(Dependence):
         """Persistent instruments fit much of a persistent error."""
         return float(self.fixed_b)
 
-    def check_persistence(self, scores: Callable[[], tuple[Array, Array]]) -> None:
-        weights, errors = scores()
-        self.check_sums(weights * errors[:, None], weights, errors)
+    def check_persistence(self, parts: Sequence[tuple[Term, Array]]) -> None:
+        factors = [(term.matrix.dot(readout.T), term.residual) for term, readout in parts]
+        sums = sum(weights * errors[:, None] for weights, errors in factors)
+        self.check_sums(np.asarray(sums), factors)
 
-    def check_sums(self, sums: Array, weights: Array, errors: Array) -> None:
-        """Warn if the kernel misses too much of the variance of any column of `sums`."""
-        n, kernel = len(errors), self._lag_weights(len(errors))
-        pairs = zip(sums.T, weights.T, strict=True)
-        seen = min((share_seen(kernel, *pair, errors) for pair in pairs), default=1.0)
+    def check_sums(self, sums: Array, factors: Sequence[tuple[Array, Array]]) -> None:
+        """Warn if the kernel misses too much of the variance of any column of `sums`.
+
+        They add up the `factors`: each a column of weights for every estimate, times errors.
+        """
+        n = len(sums)
+        kernel = self._lag_weights(n)
+        shares = (
+            share_seen(kernel, scores, column, errors)
+            for weights, errors in factors
+            for scores, column in zip(sums.T, weights.T, strict=True)
+            if column.any()
+        )
+        seen = min(shares, default=1.0)
         if self.fixed_b:
             cause = f"The series are so persistent that their {n:,} dates show"
             remedy = "Take differences, or model trends and seasonal lags, if you can"
@@ -85,7 +95,7 @@ class TimeSeries(Dependence):
             warn(
                 f"{cause} only about {max(seen, 0):.0%} of an estimate's variance, so the interval "
                 f"may not cover. {remedy}; or use a longer sample.",
-                FewClustersWarning,
+                PersistenceWarning,
             )
 
     def check_order(self, directions: Callable[[], set[int] | None]) -> None:

@@ -1,5 +1,7 @@
 """From error draws to a bias estimate, and how far it can be trusted."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._numerics import Array
@@ -32,42 +34,58 @@ def valid_draws(errors: Array, paired: bool) -> tuple[Array, int]:
     return valid, n_failed
 
 
-def report_invalid(n_failed: int, n_draws: int) -> None:
-    if n_failed:
-        warn(
-            f"{n_failed} of {n_draws} draws overflowed or left the parameter space, and are left "
-            "out. If they are more than a few, the interval is too narrow: simplify the first "
-            "stage, or draw its parameters on an unconstrained scale.",
-            SimulationWarning,
-        )
+@dataclass(frozen=True, kw_only=True)
+class BiasDraws:
+    """The draws whose location was subtracted as the bias."""
 
+    shifts: Array  # shape (draws, parameters)
+    debias: str
+    is_paired: bool = True
+    n_failed: int = 0
+    n_draws: int = 0  # with those that failed
+    spread: Array | None = None  # of the estimates, if not that of their simulated errors
 
-def check_dominance(shifts: Array, errors: Array) -> None:
-    """Warn when the most extreme 2% of draws move the mean by a real part of the spread."""
-    cut = len(shifts) // 100
-    if cut:
-        trimmed = np.sort(shifts, axis=0)[cut:-cut].mean(axis=0)
-        low, high = np.quantile(errors, [0.16, 0.84], axis=0)
-        if (np.abs(shifts.mean(axis=0) - trimmed) > _DOMINANT_SHARE * (high - low) / 2).any():
+    def check(self, estimates: Estimates) -> None:
+        if self.n_failed:
+            warn(
+                f"{self.n_failed} of {self.n_draws} draws overflowed or left the parameter space, "
+                "and are left out. If they are more than a few, the interval is too narrow: "
+                "simplify the first stage, or draw its parameters on an unconstrained scale.",
+                SimulationWarning,
+            )
+        if self.debias != "median" and self._is_dominated(estimates):
             warn(
                 "A few extreme draws dominate the mean that corrects the bias, so the estimate "
                 "may hang on the seed. Try debias='median'.",
                 SimulationWarning,
             )
 
+    def _is_dominated(self, estimates: Estimates) -> bool:
+        """Whether the most extreme 2% of draws move the mean by a real part of the spread."""
+        if not (cut := len(self.shifts) // 100):
+            return False
+        trimmed = np.sort(self.shifts, axis=0)[cut:-cut].mean(axis=0)
+        spread = self.spread
+        if spread is None:
+            low, high = np.quantile(estimates.errors, [0.16, 0.84], axis=0)
+            spread = (high - low) / 2
+        return bool((np.abs(self.shifts.mean(axis=0) - trimmed) > _DOMINANT_SHARE * spread).any())
 
-def monte_carlo_errors(
-    estimates: Estimates, shifts: Array | None, debias: str = "mean", paired: bool = True
-) -> dict[str, Array]:
-    """`shifts` are the draws whose location is the bias; None if no result rests on draws."""
-    count = estimates.n_coefficients
-    centre, ends = np.zeros(count), np.zeros(count)
-    if shifts is not None:
-        if paired and len(shifts) >= 4:
+    def monte_carlo_error(self) -> Array:
+        """The standard error of their location, shape (n_params,)."""
+        shifts = self.shifts
+        if self.is_paired and len(shifts) >= 4:
             shifts = (shifts[:-1:2] + shifts[1::2]) / 2
-        efficiency = np.sqrt(np.pi / 2) if debias == "median" else 1.0
-        centre = efficiency * shifts[:, :count].std(axis=0) / np.sqrt(len(shifts))
+        efficiency = np.sqrt(np.pi / 2) if self.debias == "median" else 1.0
+        return efficiency * shifts.std(axis=0) / np.sqrt(len(shifts))
+
+
+def monte_carlo_errors(estimates: Estimates, draws: BiasDraws | None) -> dict[str, Array]:
+    """How far the estimates and their intervals' ends move with the seed."""
+    count = estimates.n_coefficients
+    centre = np.zeros(count) if draws is None else draws.monte_carlo_error()[:count]
+    ends = centre
+    if not estimates.is_closed_form:
         errors = estimates.debiased_errors[:, :count]
-        drawn = _QUANTILE_ERROR * errors.std(axis=0) / np.sqrt(len(errors))
-        ends = centre if estimates.is_closed_form else drawn
+        ends = _QUANTILE_ERROR * errors.std(axis=0) / np.sqrt(len(errors))
     return {"monte_carlo_error": centre, "interval_monte_carlo_error": ends}

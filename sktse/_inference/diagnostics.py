@@ -13,10 +13,12 @@ class Diagnostics(Stored):
     Attributes
     ----------
     first_stage_f : ndarray of shape (n_generated,)
-        The robust F statistic of the excluded instruments, for a least-squares first stage.
+        The robust F statistic of the excluded instruments in each column's own equation, for a
+        least-squares first stage. Instruments that cannot move the column, such as another
+        subgroup's, are not counted. With several generated columns, judge by `effective_f`.
     effective_f : ndarray of shape (n_generated,)
-        Montiel Olea and Pflueger's effective F. With several generated columns, it is that of each
-        given the others, as in Sanderson and Windmeijer's conditional F.
+        Montiel Olea and Pflueger's effective F. With several generated columns, each one's is
+        conditional on the others, and with equal variances it is Sanderson and Windmeijer's.
     strength : float
         The first stage's signal, net of the noise it fitted, over that estimate's standard error.
         It is valid with many instruments. A coefficient that hangs on the first stage has a

@@ -5,7 +5,6 @@ from scipy import special
 
 from .._checks import listing
 from .._dependence import Term
-from .._numerics import Array
 from .._second_stage import Problem
 from .._warnings import (
     DataWarning,
@@ -16,14 +15,15 @@ from .._warnings import (
 )
 from .diagnostics import Diagnostics
 from .intervals.estimates import Estimates
-from .stages import Solution, Stages
+from .solution import RouteResult
+from .stages import Stages
 
 # One instrument reaches this strength at F = 12, near the usual rule of thumb.
 SAFE_STRENGTH = 3.0
 _TEST_LEVEL = 0.01
 _FEW_DRAWS = 40
 _NOISY_CALIBRATION = 0.5
-BIAS_LEFT = 0.25  # in standard errors
+_BIAS_LEFT = 0.25  # in standard errors
 # By whether there are instruments: for a first stage that is too weak, and one that is too noisy.
 _REMEDIES = {
     True: (
@@ -37,7 +37,7 @@ _REMEDIES = {
 }
 
 
-def check_solution(solution: Solution, diagnostics: Diagnostics, level: float) -> None:
+def check_dropped(diagnostics: Diagnostics) -> None:
     if diagnostics.n_leverage_one:
         warn(
             f"Dropped {diagnostics.n_leverage_one:,} row(s) of leverage one, such as a category's "
@@ -50,14 +50,17 @@ def check_solution(solution: Solution, diagnostics: Diagnostics, level: float) -
             f"{listing(names)}. diagnostics_.dropped_columns lists them all.",
             DataWarning,
         )
-    if diagnostics.strength is not None:
-        _check_strength(solution, diagnostics.strength, level)
-    _check_draws(solution.estimates)
 
 
-def _check_strength(solution: Solution, strength: float, level: float) -> None:
-    estimates = solution.estimates
-    stronger, simpler = _REMEDIES[solution.by_instruments]
+def check_strength(
+    result: RouteResult,
+    estimates: Estimates,
+    strength: float,
+    level: float,
+    *,
+    by_instruments: bool,
+) -> None:
+    stronger, simpler = _REMEDIES[by_instruments]
     ends = [estimates.bound((1 + side * level) / 2, "debiased") for side in (-1, 1)]
     if (unbounded := ~np.isfinite(ends).all(axis=0)).any():
         warn(
@@ -72,40 +75,47 @@ def _check_strength(solution: Solution, strength: float, level: float) -> None:
     if estimates.is_closed_form:
         return
     # One correction step leaves about this share of the bias that it found.
-    left = solution.noise_share * np.abs(estimates.debiased - estimates.plug_in)
-    left *= solution.debias != "root"
+    left = result.noise_share * np.abs(estimates.debiased - estimates.plug_in)
+    left *= result.debias != "root"
     spread = estimates.debiased_errors.std(axis=0)
-    if strength < SAFE_STRENGTH or (left > BIAS_LEFT * spread).any():
+    if strength < SAFE_STRENGTH or (left > _BIAS_LEFT * spread).any():
         warn(
             f"The first stage is too noisy for one correction step: "
-            f"{min(solution.noise_share, 1):.0%} of its variation is noise, and its strength is "
+            f"{min(result.noise_share, 1):.0%} of its variation is noise, and its strength is "
             f"{strength:.2f}. Bias remains, so the interval may not cover. {simpler}",
             WeakIdentificationWarning,
         )
 
 
-def check_problem(stages: Stages, problem: Problem) -> None:
-    problem.check_information()
+def doubt_of_plain_draws(result: RouteResult, estimates: Estimates) -> str:
+    """Draws at the plug-in estimate miss as much of its bias as the first stage has of noise."""
+    share = result.noise_share
+    missed = share / max(1 - share, 1e-9) * np.abs(estimates.errors.mean(axis=0))
+    is_strong = result.findings.get("strength", np.inf) >= SAFE_STRENGTH
+    if is_strong and (missed <= _BIAS_LEFT * estimates.errors.std(axis=0)).all():
+        return ""
+    return f"{min(share, 1):.0%} of the first stage's variation is noise"
 
-    def scores() -> tuple[Array, Array]:
-        term, count = problem.score_term(problem.params), len(problem.reported)
-        if stages.layout.intercept in problem.reported and problem.names == stages.layout.names:
-            count -= 1
-        return term.matrix.dot(problem.readout()[:count].T), term.residual
 
-    problem.dependence.check_persistence(scores)
+def check_stages(stages: Stages, result: RouteResult, estimates: Estimates) -> None:
+    """Warn if the stages break an assumption of their draws."""
+    if result.is_automatic and stages.first.may_be_shrunk:
+        _check_shrinkage(result, estimates)
+    problem = result.problem
+    if problem is None or result.debias == "labelled":  # which assumes nothing of the predictions
+        return
     if not problem.is_linear:
-        check_learner_noise(stages.first.calibration)
-    has_own_moments = problem.is_model_implied and stages.second._index_model is None
-    if (
-        stages.first.sampler.assumes_independence or has_own_moments
-    ) and stages.layout.is_prediction:
-        check_independence(problem)
+        _check_learner_noise(stages.first.calibration)
+    is_independent = stages.first.sampler.assumes_independence or problem.states_own_moments
+    if is_independent and stages.layout.is_prediction:
+        _check_independence(problem)
 
 
-def check_independence(problem: Problem) -> None:
+def _check_independence(problem: Problem) -> None:
     """Test that rows' first-stage residuals (zero where unobserved) do not predict their scores."""
-    statistics, scores, prediction = [], problem.score_term(problem.params), problem.prediction
+    scores = problem.score_term(problem.params)
+    prediction = problem.prediction
+    statistics = []
     for column in np.nan_to_num(problem.data.observed[:, : prediction.shape[1]] - prediction).T:
         product = Term(scores.matrix, scores.residual * column)
         variance = np.diag(problem.dependence.cross(product, product))
@@ -120,24 +130,22 @@ def check_independence(problem: Problem) -> None:
         )
 
 
-def check_shrinkage(solution: Solution) -> None:
+def _check_shrinkage(result: RouteResult, estimates: Estimates) -> None:
     """Noise flattens a slope, and a prior's shrinkage undoes that. Draws look alike in both."""
-    estimates = solution.estimates
-    due = solution.noise_share * np.abs(estimates.debiased)
+    due = result.noise_share * np.abs(estimates.debiased)
     moved = np.minimum(due, np.abs(estimates.debiased - estimates.plug_in))
-    if (moved > 2 * BIAS_LEFT * estimates.debiased_errors.std(axis=0))[
-        : estimates.n_coefficients
-    ].any():
+    is_large = moved > 2 * _BIAS_LEFT * estimates.debiased_errors.std(axis=0)
+    if is_large[: estimates.n_coefficients].any():
         warn(
-            f"The draws make {min(solution.noise_share, 1):.0%} of the first stage's variation "
+            f"The draws make {min(result.noise_share, 1):.0%} of the first stage's variation "
             "noise, and debiased_coef_ corrects for that. If a prior has shrunk the estimate, as "
             "in a hierarchical model, that is wrong: use coef_ with conf_int(method='normal'). If "
-            f"it is unbiased, say so with debias={solution.debias!r}, or use Estimated.",
+            f"it is unbiased, say so with debias={result.debias!r}, or use Estimated.",
             FirstStageWarning,
         )
 
 
-def check_learner_noise(calibration: float) -> None:
+def _check_learner_noise(calibration: float) -> None:
     """Under a nonlinear second stage, the part of the true mean that a learner misses is a bias."""
     if 0 < calibration < _NOISY_CALIBRATION:
         warn(
@@ -148,7 +156,7 @@ def check_learner_noise(calibration: float) -> None:
         )
 
 
-def _check_draws(estimates: Estimates) -> None:
+def check_draws(estimates: Estimates) -> None:
     if not estimates.is_closed_form and len(estimates.debiased_errors) < _FEW_DRAWS:
         warn(
             f"The interval rests on {len(estimates.debiased_errors)} draws, too few to reach its "

@@ -14,7 +14,7 @@ from scipy import sparse
 from .._checks import listing
 from .._columns import Encoder, Roles, Table, read_weights, weight_column
 from .._formula import refuse_other_rows
-from .._inference import Estimates, StudentEstimates
+from .._inference import Combination, Estimates
 from .._numerics import Array
 from .._pipeline import Contrast, MarginalEffects, Predictor, variables, with_variables
 from .._plug_ins import Layout, Prediction
@@ -110,26 +110,18 @@ class LabelEffects(MarginalEffects):
             )
         self._shares, self._units = _sampling(predictor, table.take(labelled), weights[labelled])
         self._n_rows = int(rows.sum())
-        self._variances: dict[str, float] = {}
         stacked = pd.concat([typical[rows], frame[labelled], typical[labelled]])
         super().__init__(predictor, estimates, _derived(predictor, stacked), None)
         self._weights = np.r_[weights[rows] / weights.sum(), self._shares, -self._shares]
         self._centre = self._params[1]  # the naive estimate is biased
 
-    def _line(self, contrast: Contrast) -> tuple[Array, Array, Array]:
+    def _effect(self, contrast: Contrast) -> Combination:
         changes = self._changes(contrast, self._centre)[self._n_rows :]
         corrections = np.sum(np.split(changes, 2), axis=0)
         sums = np.bincount(self._units, corrections - self._shares * corrections.sum())
         unlabelled = 1 - len(corrections) / self._n_rows
-        self._variances[contrast.name] = (
-            unlabelled * sums @ sums * len(sums) / max(len(sums) - 1, 1)
-        )
-        return super()._line(contrast)
-
-    def _refined(self, effects: Estimates, slopes: Array) -> Estimates:
-        covariance = slopes @ cast(StudentEstimates, self._estimates).covariance @ slopes.T
-        covariance += np.diag([self._variances[name] for name in effects.names])
-        return StudentEstimates(**vars(effects), covariance=covariance)
+        variance = unlabelled * sums @ sums * len(sums) / max(len(sums) - 1, 1)
+        return replace(super()._effect(contrast), variance=variance)
 
     def _rows_note(self) -> str:
         note = f"{self._n_rows:,} rows, which are taken as given"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._inference import t_quantile
+from .._inference import t_bound
 from .._numerics import Array
 from .._storage import record
 
@@ -21,10 +21,10 @@ class LabelPlan:
 
     def width(self, j: int, n_labels: int, level: float) -> float:
         ratio = self.n_labels / n_labels
-        own = self.from_labels[j] * ratio
-        variance = self.variance[j] - self.from_labels[j] + own
-        df = max(self.df[j] / ratio, 1) * (variance / max(own, 1e-12 * variance)) ** 2
-        return float(2 * t_quantile((1 + level) / 2, df) * np.sqrt(variance))
+        from_labels = self.from_labels[j] * ratio
+        variance = self.variance[j] - self.from_labels[j] + from_labels
+        df = max(self.df[j] / ratio, 1) * (variance / max(from_labels, 1e-12 * variance)) ** 2
+        return float(2 * t_bound(0, np.sqrt(variance), df, (1 + level) / 2))
 
     def needed(self, j: int, width: float, level: float) -> int | None:
         """None if labelling every row would not do."""

@@ -19,8 +19,8 @@ from .._columns import (
     remember_features,
 )
 from .._dependence import read_dependence
-from .._inference import Solution, StudentEstimates
-from .._numerics import Array, Settings, Stream, draw_normal, root_seed, stream
+from .._inference import PartialFit, Solution, ThreeFits, finish
+from .._numerics import Array, Settings, root_seed
 from .._partitions import header, refuse_on_dask
 from .._report import Particulars, Results, Summary
 from .._second_stage import SecondStage, as_second_stage
@@ -28,11 +28,12 @@ from .combination import combine
 from .label_checks import check_enough, check_level_of_outcome, check_sampling
 from .label_effects import LabelEffects, LabelsPredictor
 from .labelled_data import LabelledData, Paired
+from .labels_route import labels_result
 from .planning import LabelPlan
 from .reading import read_data, read_partitions
 from .request import Request, assign_roles, read_sources
 from .summed_labels import fit_on_dask
-from .three_fits import Fit, ThreeFits, fit_three, without_unlabelled_columns
+from .three_fits import fit_three, without_unlabelled_columns
 
 _ROLES = ("features", "labelling_probability", "clusters", "absorb")
 
@@ -77,7 +78,7 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
     confidence_level : float, default=0.95
         Of `conf_int_`.
     n_draws : int, default=1000
-        For `cdf_` and `function_conf_int`. The estimates and intervals need none.
+        For `cdf_`, and for nonlinear functions of the coefficients. Nothing else needs them.
     n_jobs : int, default=None
         Workers for a learner's folds.
     random_state : int, Generator or RandomState, default=None
@@ -121,7 +122,7 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
     True
     """
 
-    _stored = (*Results._stored[:4], "_plan", "_beside", "_particulars")
+    _stored = (*Results._stored[:4], "_plan", "_beside", *Results._stored[4:])
 
     def __init__(
         self,
@@ -176,6 +177,11 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         -------
         self
         """
+        self._fit(X, y, sample_weight)
+        return self
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> Solution | None:
+        """In memory, it returns what a fitted model does not keep, such as each row's influence."""
         check_integer("n_draws", self.n_draws, 2, MAX_DRAWS)
         check_level("confidence_level", self.confidence_level)
         absorbs = self.absorb is not None or "|" in str(self.formula)
@@ -184,13 +190,16 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         remember_features(self, table)
         settings = Settings(self.n_draws, root_seed(self.random_state), self.n_jobs, self.verbose)
         request = Request(
-            predictions=self.predictions, y_prediction=self.y_prediction, formula=self.formula,
-            columns={role: getattr(self, role) for role in _ROLES}, cov_type=self.cov_type,
+            predictions=self.predictions,
+            y_prediction=self.y_prediction,
+            formula=self.formula,
+            columns={role: getattr(self, role) for role in _ROLES},
+            cov_type=self.cov_type,
             missing=self.missing,
-        )  # fmt: skip
+        )
         if is_partitioned(X):
             self.__dict__.update(self._fit_on_dask((X, y, sample_weight), request, stage, settings))
-            return self
+            return None
         data = read_data(
             table, y, sample_weight, request=request, model=stage._index_model, settings=settings
         )
@@ -201,24 +210,23 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
             for j, name in enumerate(y.names)
         )
         classes = [fit_three(replace(data, outcome=outcome), stage) for outcome in each]
-        self._conclude(data, classes, settings, stage=describe(stage))
+        solution = self._conclude(data, classes, settings, stage=describe(stage))
         fitted = stage if stage._index_model else cast(Any, classes[0].true.problem).stage
         dropped = self.diagnostics_.dropped_columns
         self._predictor = LabelsPredictor.of(data, fitted, len(self._estimates.names), dropped)
-        return self
+        return solution
 
     def _fit_on_dask(
         self, given: tuple[Any, Any, Any], request: Request, stage: SecondStage, settings: Settings
     ) -> dict[str, Any]:
         """The fitted attributes."""
-        (X, y, weight), index = given, stage._index_model
+        X, y, weight = given
+        index = stage._index_model
         refuse_on_dask({"formula": self.formula, "absorb": self.absorb is not None})
         sources, y_source = read_sources(request, None, y)
         refuse_on_dask(
             {
-                f"second_stage={describe(stage)}": not index
-                or index.is_penalised
-                or not index.family.is_linear,
+                f"second_stage={describe(stage)}": not stage._is_least_squares,
                 "a learner": any(hasattr(s, "get_params") for s in [*sources.values(), y_source]),
             }
         )
@@ -229,9 +237,9 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         dependence = read_dependence(
             self.cov_type, "bartlett", None, *cluster_codes(table, roles["clusters"])
         )
-        finish = partial(_finish, clone(self), stage, settings)
+        conclude = partial(_in_one_worker, clone(self), stage, settings)
         intercept = bool(index and index.fit_intercept)
-        fitted = fit_on_dask(data, roles, finish, dependence=dependence, has_intercept=intercept)
+        fitted = fit_on_dask(data, roles, conclude, dependence=dependence, has_intercept=intercept)
         return {name: v for name, v in vars(fitted).items() if name not in self.get_params(False)}
 
     def marginal_effects(self, X: Any, sample_weight: Any = None) -> Summary:
@@ -260,11 +268,11 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
                 "or stored by an older sktse. Fit it again, in memory."
             )
         table = as_in_fit(self, Table.of(X, True))
-        own = [*table.names, *map(str, getattr(table.index, "names", ()))]
+        columns = [*table.names, *map(str, getattr(table.index, "names", ()))]
         effects = LabelEffects(
             cast(LabelsPredictor, self._predictor), estimates, table, sample_weight
         )
-        return self._report().effects(*effects.solve(own))
+        return self._effects(*effects.solve(columns))
 
     def labels_needed(
         self, width: float, term: str | None = None, level: float | None = None
@@ -293,7 +301,8 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
             raise ValueError(f"width must be a positive number; got {width!r}.")
         if term is not None and term not in estimates.names:
             raise ValueError(f"term must be one of {listing(estimates.names)}; got {term!r}.")
-        j, plan = 0 if term is None else estimates.names.index(term), self._plan
+        j = 0 if term is None else estimates.names.index(term)
+        plan = self._plan
         if (count := plan.needed(j, width, level)) is None:
             raise ValueError(
                 f"Labelling all {plan.n_rows:,} rows would give {estimates.names[j]!r} a width of "
@@ -311,66 +320,55 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         settings: Settings,
         *,
         stage: str,
-    ) -> None:
-        true, n_labels = classes[0].true, int(data.labelled.sum())
-        names = data.outcome.names if len(classes) > 1 else true.names
-        naive = np.hstack(
-            [f.everywhere.plug_in if f.everywhere else np.nan * f.true.plug_in for f in classes]
-        )
+    ) -> Solution:
+        level = self.confidence_level
         found, alone = combine(data, classes)
-        pvalue = check_sampling(data)
+        result = labels_result(data, classes, found)
+        result = replace(
+            result, findings=result.findings | {"sampling_pvalue": check_sampling(data)}
+        )
         check_level_of_outcome(data)
-        check_enough(data, found, names)
-        true.problem.check_information()
-
-        errors = draw_normal(
-            found.covariance, settings.n_draws, stream(settings.seed, Stream.DRAWS)
-        ).T
-        estimates = StudentEstimates(
-            names, has_intercept=true.problem.has_intercept and len(true.names) > 1,
-            n_rows=data.n_rows, plug_in=naive, debiased=found.estimate,
-            errors=errors + np.nan_to_num(naive - found.estimate), debiased_errors=errors,
-            df=found.df, covariance=found.covariance,
-        )  # fmt: skip
-        findings = {
-            "sampling_pvalue": pvalue,
-            "dropped_columns": list(true.problem.dropped_columns),
-        }
-        solution = Solution(
-            estimates=estimates, findings=findings, debias="labelled", method="", plug_in=naive,
-            debiased=found.estimate, reported=list(range(len(names))),
-        )  # fmt: skip
+        check_enough(data, found, result.fit.names)
         within = data.dependence.take(data.labelled)
+        solution = finish(result, settings, level, fewest=within)
+
+        n_labels = int(data.labelled.sum())
         facts = {
             "Rows": f"{data.n_rows:,}, of which {n_labels:,} are labelled",
             "Model": stage,
             "Covariance": within.describe(n_labels),
         }
+        conventional = cast(Array, solution.conventional)
         self._publish(
-            solution,
-            within,
-            self.confidence_level,
-            facts | ({"Outcome": data.note} if data.note else {}),
+            solution.distribution,
+            solution.diagnostics,
+            level,
+            facts=facts | ({"Outcome": data.note} if data.note else {}),
             particulars=Particulars(
-                np.hstack([_naive_stderr(data, fits) for fits in classes]),
+                np.sqrt(np.diag(conventional)),
                 np.inf,
                 outcome=data.outcome_name,
                 absorbed=list(data.absorbed_names),
                 n_clusters=data.dependence.n_clusters,
                 table_names=data.table_names,
+                covariance=conventional,
             ),
         )
-        if names == ["intercept"]:
-            self.intercept_, self.debiased_intercept_ = float(naive[0]), float(found.estimate[0])
-        variance, shown = np.diag(found.covariance), slice(estimates.n_coefficients)
+        if result.fit.names == ["intercept"]:
+            self.intercept_ = float(result.plug_in[0])
+            self.debiased_intercept_ = float(found.estimate[0])
+        variance = np.diag(found.covariance)
         effective = n_labels * np.diag(alone.covariance) / np.maximum(variance, 1e-300)
-        half = alone.half_widths((1 + self.confidence_level) / 2)
-        self.labels_only_coef_, self.effective_labels_ = alone.estimate[shown], effective[shown]
-        self.labels_only_conf_int_ = (alone.estimate + np.outer([-1, 1], half)).T[shown]
+        ends = np.column_stack([alone.bound((1 - level) / 2), alone.bound((1 + level) / 2)])
+        count = len(self.coef_)
+        self.labels_only_coef_ = alone.estimate[:count]
+        self.labels_only_conf_int_ = ends[:count]
+        self.effective_labels_ = effective[:count]
         self._beside: list[Array] = [alone.estimate, effective]
         self._plan = LabelPlan(
             n_labels, data.n_rows, variance, found.from_labels, df=found.labels_df
         )
+        return solution
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -378,18 +376,12 @@ class PredictionPowered(Results, MetaEstimatorMixin, BaseEstimator):
         return tags
 
 
-def _naive_stderr(data: LabelledData, fits: ThreeFits) -> Array:
-    if (naive := fits.everywhere) is None:
-        return np.nan * fits.true.plug_in
-    return np.sqrt(data.dependence.variances([(naive.scores.scatter(naive.rows), naive.readout)]))
-
-
-def _finish(
+def _in_one_worker(
     model: PredictionPowered,
     stage: SecondStage,
     settings: Settings,
     data: LabelledData,
-    everywhere: Fit,
+    everywhere: PartialFit,
 ) -> PredictionPowered:
     model._conclude(data, [fit_three(data, stage, everywhere)], settings, stage=describe(stage))
     return model

@@ -15,6 +15,7 @@ import pandas as pd
 from .._checks import listing
 from .._columns import Encoder, Table
 from .._dependence import Clusters, Dependence, Term
+from .._inference import PartialFit
 from .._numerics import Array, Matrix, whitener
 from .._partitions import Partitions, Rows, Triangle, refuse_on_dask
 from .._solvers import Solver, least_squares
@@ -22,7 +23,6 @@ from .._warnings import collect_warnings, warn
 from .label_codes import check_codes
 from .labelled_data import LabelledData, Paired, Totals
 from .reading import MIN_LABELS, checked, read_chances, too_few_labels
-from .three_fits import Fit
 
 MAX_LABELS = 1_000_000
 
@@ -55,9 +55,13 @@ class _Columns:
 
 
 def fit_on_dask(
-    data: Partitions, roles: dict[str, list[int]], finish: Callable[..., Any], *,
-    dependence: Dependence, has_intercept: bool,
-) -> Any:  # fmt: skip
+    data: Partitions,
+    roles: dict[str, list[int]],
+    finish: Callable[..., Any],
+    *,
+    dependence: Dependence,
+    has_intercept: bool,
+) -> Any:
     """`finish(data, everywhere)` runs in a worker. Its result and its warnings come back."""
     marked = roles["predictions"] + roles["guesses"]
     table = data.made_up
@@ -67,10 +71,11 @@ def fit_on_dask(
     columns = _Columns(
         observed=Encoder.learn(table, roles["observed"], intercept=has_intercept),
         beside_constant=Encoder.learn(table, roles["observed"], has_constant=True),
-        labels=roles["predictions"], guesses=roles["guesses"],
+        labels=roles["predictions"],
+        guesses=roles["guesses"],
         chance=roles["labelling_probability"],
         y_is_predicted=len(roles["guesses"]) > len(roles["predictions"]),
-    )  # fmt: skip
+    )
     first = data.total(partial(_first_pass, columns))
     labels = [table.names[j] for j in columns.labels] + ["y"] * columns.y_is_predicted
     if first["labelled"] < MIN_LABELS:
@@ -116,9 +121,14 @@ def _scores(columns: _Columns, solver: Solver, fit: Array, rows: Rows) -> Term:
 
 
 def _second_pass(
-    columns: _Columns, solver: Solver, fit: Array, rows: Rows, *, means: Array,
+    columns: _Columns,
+    solver: Solver,
+    fit: Array,
+    rows: Rows,
+    *,
+    means: Array,
     scale: tuple[float, float],
-) -> dict[str, Any]:  # fmt: skip
+) -> dict[str, Any]:
     """The unlabelled rows' scores: by cluster if that has a label, and else as a covariance."""
     labelled, scores = columns.labelled(rows), _scores(columns, solver, fit, rows)
     chances = rows.table.values(columns.chance[0]) if columns.chance else np.ones(len(labelled))
@@ -134,15 +144,22 @@ def _second_pass(
     )
     keys = pd.unique(rows.keys)
     return out | {
-        "meat": sums[~near].T @ sums[~near], "clusters": len(sizes), "pairs": sizes @ (sizes - 1.0),
+        "meat": sums[~near].T @ sums[~near],
+        "clusters": len(sizes),
+        "pairs": sizes @ (sizes - 1.0),
         "near": [(keys[near], sums[near])],
-    }  # fmt: skip
+    }
 
 
 def _in_worker(
-    columns: _Columns, found: tuple[Solver, Array, dict[str, Any]], finish: Callable[..., Any],
-    table: Table, *, dependence: Dependence, reader: Any,
-) -> tuple[Any, list[Warning]]:  # fmt: skip
+    columns: _Columns,
+    found: tuple[Solver, Array, dict[str, Any]],
+    finish: Callable[..., Any],
+    table: Table,
+    *,
+    dependence: Dependence,
+    reader: Any,
+) -> tuple[Any, list[Warning]]:
     (solver, fit, sums), rows = found, reader.rows(table)
     own, root = _scores(columns, solver, fit, rows), whitener(sums["meat"])
     others, n_labels = root[0][root[1]] @ sums["meat"], len(rows.y)
@@ -165,13 +182,18 @@ def _in_worker(
     true = np.column_stack([*table.numbers(columns.labels), rows.y])[order]
     true[n_labels:, : len(names) + columns.y_is_predicted] = np.nan
     data = LabelledData(
-        table=padded, observed=columns.observed.columns, absorb=[], labelled=labelled,
-        has_intercept=columns.observed.intercept, weights=rows.weights[order],
+        table=padded,
+        observed=columns.observed.columns,
+        absorb=[],
+        labelled=labelled,
+        has_intercept=columns.observed.intercept,
+        weights=rows.weights[order],
         regressors=Paired(names, true[:, :-1], predicted[:, :-1]),
         outcome=Paired(["y"], true[:, -1:], predicted[:, -1:], columns.y_is_predicted),
-        chances=read_chances(padded, columns.chance, labelled), dependence=dependence,
+        chances=read_chances(padded, columns.chance, labelled),
+        dependence=dependence,
         totals=Totals(sums["rows"], sums.get("pairs", 0), sums["means"], sums["spread"]),
-    )  # fmt: skip
+    )
     all_names, count = [*columns.observed.names, *names], len(columns.observed.names)
     start = int(columns.observed.intercept)
     shown = [
@@ -183,11 +205,15 @@ def _in_worker(
         solver.to_design(fit)[shown],
         whole.without_leverage().count_factor(sums["rows"], solver.rank),
     )
-    everywhere = Fit(
-        cast(Any, None), [all_names[j] for j in shown], estimate, estimate, rows=order >= 0,
+    everywhere = PartialFit(
+        problem=cast(Any, None),
+        names=[all_names[j] for j in shown],
+        plug_in=estimate,
+        estimate=estimate,
+        rows=order >= 0,
         scores=Term.of(factor * np.vstack([own.matrix.toarray() * own.residual[:, None], others])),
         readout=solver.to_design(solver.solve(np.eye(solver.rank)))[shown],
-    )  # fmt: skip
+    )
     with collect_warnings() as raised:
         for j, name in enumerate(names + ["y"] * columns.y_is_predicted):
             check_codes(name, true[labelled, j], predicted[labelled, j], n_rows=sums["rows"])

@@ -1,56 +1,28 @@
 """The second stage on the labels, and on the predictions in the labelled rows and in all."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from .._checks import check_reported, listing
 from .._columns import Encoder, Roles, Sample
-from .._dependence import Term
 from .._glm import Family
+from .._inference import PartialFit, ThreeFits
 from .._memory import COPIES
 from .._numerics import Array, Matrix
 from .._plug_ins import Layout, Prediction
-from .._second_stage import Problem, SecondStage, StageData, without_uninformative_levels
+from .._second_stage import SecondStage, StageData, without_uninformative_levels
 from .._solvers import least_squares
 from .._warnings import LabelWarning, collect_warnings, warn
 from .labelled_data import LabelledData, Paired
 
 
-@dataclass(frozen=True)
-class Fit:
-    """Estimates whose errors are `readout` times the sum of `scores`, which cover `rows`."""
-
-    problem: Problem
-    names: list[str]
-    plug_in: Array
-    estimate: Array  # less a GLM's own bias
-    rows: Array
-    scores: Term
-    readout: Array
-
-    def influence(self, rows: Array) -> Array:
-        """Each of these rows' part in the error."""
-        out, own = np.zeros((rows.sum(), len(self.names))), rows[self.rows]
-        scores = self.scores.matrix.take(own).dot(self.readout.T)
-        out[self.rows[rows]] = scores * self.scores.residual[own, None]
-        return out
-
-
-class ThreeFits(NamedTuple):
-    """A fit on the predictions is None if they give no estimate, as when one is constant."""
-
-    true: Fit
-    predicted: Fit | None
-    everywhere: Fit | None
-
-
 def without_unlabelled_columns(data: LabelledData) -> LabelledData:
     """A rare indicator can miss the labelled rows. It then says little of the other regressors."""
-    table, known = data.table, data.table.take(data.labelled)
+    table = data.table
+    known = table.take(data.labelled)
     numbers = [j for j in data.observed if table.kind(j) == "number"]
     if not (
         lacking := [j for j in numbers if not np.ptp(known.values(j)) and np.ptp(table.values(j))]
@@ -64,15 +36,19 @@ def without_unlabelled_columns(data: LabelledData) -> LabelledData:
     return replace(data, observed=[j for j in data.observed if j not in lacking])
 
 
-def fit_three(data: LabelledData, stage: SecondStage, everywhere: Fit | None = None) -> ThreeFits:
+def fit_three(
+    data: LabelledData, stage: SecondStage, everywhere: PartialFit | None = None
+) -> ThreeFits:
     """`everywhere` is the fit on all rows, if it has been made."""
     _check_room(data)
     model = stage._index_model
     is_linear = bool(model and model.family.is_linear)
     if data.absorb and is_linear and not data.regressors.names:
         data = _within(data)
-    every, quick = np.ones(len(data.labelled), dtype=bool), data.dependence.without_leverage()
-    (rows, weights), reason = _labelled_weights(data, is_linear), ""
+    every = np.ones(len(data.labelled), dtype=bool)
+    quick = data.dependence.without_leverage()
+    rows, weights = _labelled_weights(data, is_linear)
+    reason = ""
     try:
         everywhere = everywhere or _fit(
             replace(data, dependence=quick), stage, every, data.weights, predicted=True
@@ -120,16 +96,24 @@ def _check_levels(data: LabelledData, rows: Array) -> None:
 
 def _fit(
     data: LabelledData, stage: SecondStage, rows: Array, weights: Array, *, predicted: bool
-) -> Fit:
+) -> PartialFit:
     values, y = (
         part.predicted if predicted else part.true for part in (data.regressors, data.outcome)
     )
-    names, roles = data.regressors.names, Roles([], controls=data.observed, absorb=data.absorb)
+    names = data.regressors.names
+    roles = Roles([], controls=data.observed, absorb=data.absorb)
     sample = Sample(
-        table=data.table, roles=roles, generated_encoder=Encoder(names), generated=values,
-        y=y[:, 0], weights=weights, dependence=data.dependence, first=rows, second=rows,
+        table=data.table,
+        roles=roles,
+        generated_encoder=Encoder(names),
+        generated=values,
+        y=y[:, 0],
+        weights=weights,
+        dependence=data.dependence,
+        first=rows,
+        second=rows,
         y_is_predicted=predicted and data.outcome.is_predicted,
-    ).take(rows)  # fmt: skip
+    ).take(rows)
     sample = without_uninformative_levels(sample, stage._index_model)
     if not sample.second.all():
         sample = sample.take(sample.second)
@@ -165,13 +149,7 @@ def _fit(
             "kept finite as by Firth's penalty, so that regressor's own interval is only rough.",
             LabelWarning,
         )
-    plug_in, estimate = (
-        problem.to_user(params)[problem.reported] for params in (problem.params, corrected)
-    )
-    return Fit(
-        problem, [problem.names[j] for j in problem.reported], plug_in, estimate, rows=rows,
-        scores=problem.score_term(problem.params), readout=problem.readout(),
-    )  # fmt: skip
+    return PartialFit.of(problem, rows, corrected)
 
 
 def _firth(sample: Sample, exogenous: Encoder, family: Family) -> Sample:
@@ -185,7 +163,8 @@ def _firth(sample: Sample, exogenous: Encoder, family: Family) -> Sample:
 
 def _within(data: LabelledData) -> LabelledData:
     """Where all rows have every regressor, they all take the effects out, labelled or not."""
-    table, outcome = data.table, data.outcome
+    table = data.table
+    outcome = data.outcome
     effects = Encoder.learn(table, [], absorb=data.absorb, intercept=True).transform(table)
     encoder = Encoder.learn(table, data.observed, has_constant=True)
     offset = sum(map(table.values, data.offset), np.zeros(table.n_rows))
@@ -196,15 +175,19 @@ def _within(data: LabelledData) -> LabelledData:
     # One effect for all rows stands for the others, so that no intercept is reported.
     frame = pd.DataFrame(net[:, 1:], columns=encoder.names).assign(**{"| all": 0})
     return replace(
-        data, table=table.rebuilt(frame), offset=[],
-        observed=list(range(len(encoder.names))), absorb=[len(encoder.names)],
+        data,
+        table=table.rebuilt(frame),
+        offset=[],
+        observed=list(range(len(encoder.names))),
+        absorb=[len(encoder.names)],
         outcome=Paired(outcome.names, outcome.true + moved, net[:, :1]),
-    )  # fmt: skip
+    )
 
 
 def _labelled_weights(data: LabelledData, is_linear: bool) -> tuple[Array, Array]:
     """The labelled rows that inform a fit, and the weights that let them stand for all rows."""
-    rows, weights = data.labelled, data.weights / data.chances
+    rows = data.labelled
+    weights = data.weights / data.chances
     if data.absorb:
         level = max((data.table.categories(j)[0] for j in data.absorb), key=np.ptp)
         rows = rows & (np.bincount(level, rows) > 1)[level]

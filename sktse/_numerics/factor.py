@@ -65,3 +65,17 @@ def generalised_eigenvectors(matrix: Array, metric: Array) -> tuple[Array, Array
     root, _ = whitener(metric)
     values, vectors = np.linalg.eigh(root @ matrix @ root.T)
     return values, root.T @ vectors
+
+
+def unit_eigenvectors(covariance: Array) -> tuple[Array, Array, Array]:
+    """Each variable's scale, and the eigenvalues and vectors of the matrix in those units."""
+    scale = np.sqrt(np.abs(np.diag(covariance)))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    return scale, values, vectors
+
+
+def square_root(covariance: Array) -> Array:
+    """F with F F' = `covariance`, less any negative directions. It keeps the very small ones."""
+    scale, values, vectors = unit_eigenvectors(covariance)
+    return scale[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

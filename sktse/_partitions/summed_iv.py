@@ -10,12 +10,11 @@ from .._checks import listing
 from .._columns import Encoder, Roles, Sample, Table
 from .._first_stage import Design, Sampler, StageFit, StageInput
 from .._inference import (
-    Solution,
+    RouteResult,
     Stages,
     check_identified,
     reported_by,
     solve_linear_iv,
-    with_doubt,
     with_reduced_form,
 )
 from .._numerics import Array, Matrix, Settings
@@ -31,7 +30,7 @@ _EXACT = 1e-8  # of what the controls leave of a column's variance
 
 def fit_linear_iv(
     data: Partitions, roles: Roles, model: Model, settings: Settings
-) -> tuple[Stages, Solution]:
+) -> tuple[Stages, RouteResult]:
     stages, design = _made_up(data.made_up, roles, model, settings)
     sample, names = stages.sample, design.names
     columns = partial(_columns, design, roles.first_stage, sample.generated_encoder)
@@ -51,14 +50,16 @@ def fit_linear_iv(
         form.count_exact_rows()
     form.finish()
     stages = replace(stages, sample=replace(sample, dependence=form.dependence))
-    solution = solve_linear_iv(
-        stages, "root" if model.debias == "auto" else model.debias, form, reported
-    )
-    solution = with_doubt(solution)
+    debias = "root" if model.debias == "auto" else model.debias
+    result = solve_linear_iv(stages, debias, form, reported)
     found |= dict.fromkeys(["n_rows_first_stage", "n_rows_second_stage"], form.n_rows)
-    own = form.equations(design.shown(fitted.solver.kept, names), ["", *sample.generated_names])
-    findings = solution.findings | found
-    return stages, replace(solution, findings=findings, equations=with_reduced_form(own))
+    shown = design.shown(fitted.solver.kept, names)
+    return stages, replace(
+        result,
+        route="linear IV",
+        findings=result.findings | found,
+        equations=with_reduced_form(form.equations(shown, ["", *sample.generated_names])),
+    )
 
 
 def _made_up(table: Table, roles: Roles, model: Model, settings: Settings) -> tuple[Stages, Design]:

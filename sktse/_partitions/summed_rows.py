@@ -9,7 +9,7 @@ from scipy import optimize
 
 from .._dependence import MAX_LEVERAGE, Clusters, Dependence, Freedom, Term
 from .._first_stage import Equation, ShownTerms, least_squares_equations
-from .._inference import Blocks, RowForm, Textbook, wald_pvalue
+from .._inference import Blocks, Influence, RowForm, SummedInfluence, wald_pvalue
 from .._numerics import Array, Matrix, half_normals, sandwich, solve, whitener
 from .._solvers import LEVERAGE_ONE, Solver
 from .partitioned import Partitions, Rows, Sums
@@ -41,6 +41,7 @@ class SummedRows(RowForm):
         """`made_up` are the outcomes in the solver's rows, and `totals` count rows and weights."""
         solver, p = fitted.solver, fitted.n_controls
         self.reported, self.dependence, self.n_rows = reported, dependence, totals["rows"]
+        self.n_parameters = p + made_up.shape[1] - 1
         self.readout, controls = solver.readout(p, reported), solver.leading(p)
         self.coordinates = self.readout[: solver.rank - p] @ fitted.sums
         self.on_controls = controls.to_design(controls.coefficients(made_up))
@@ -103,8 +104,8 @@ class SummedRows(RowForm):
         joint = self._sums["scores"].reshape(m + 1, 2 * m + p, m + 1, -1).swapaxes(1, 2)
         return self._count * mix @ joint @ mix.T
 
-    def textbook(self) -> Textbook:
-        return Textbook(self._sums["textbook"], self._fitted.n_controls + self.n_generated)
+    def raw_influence(self) -> Influence:
+        return SummedInfluence([], self.dependence, total=self._sums["textbook"])
 
     def equations(self, shown: ShownTerms, outcomes: list[str]) -> list[Equation]:
         solver, count = self._fitted.solver, len(outcomes)
@@ -203,7 +204,7 @@ class _ByUnit:
         return (
             {
                 "joint": dependence.joint([Term(solver.matrix, column) for column in errors.T]),
-                "textbook": dependence.variances([(structural, self.on_rows)]),
+                "textbook": dependence.covariance([(structural, self.on_rows)]),
                 "scores": dependence.joint(scores),
                 "added": dependence.cross(added, added),
                 "gap": plain[:, 1:].T @ (weights * plain[:, :1]),

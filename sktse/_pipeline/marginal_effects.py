@@ -14,23 +14,21 @@ import pandas as pd
 
 from .._checks import listing
 from .._columns import Table, UnseenCategory, read_weights, weight_column
-from .._inference import Estimates, Solution, Stages
+from .._inference import Combination, Estimates, Solution, Stages
 from .._numerics import Array, Matrix, row_steps
 from .._plug_ins import Regressors
 from .predictor import Predictor
 from .variables import is_indicator, variables
 
-_ROUNDING = 1e-7
 
-
-def first_errors(stages: Stages, solution: Solution) -> Array | None:
+def first_errors(stages: Stages, solution: Solution) -> list[Array] | None:
     """What a fit must keep for them. In a line through the predictions, those drop out."""
-    first, model = stages.first, stages.second._index_model
+    first = stages.first
+    model = stages.second._index_model
     is_line = model and model.family.is_linear and (stages.layout.sign or not stages.layout.varying)
-    if is_line or first.learned or solution.first_errors is None or not first.to_coefficients:
+    if is_line or first.learned or solution.first_errors is None or not first.coefficient_errors:
         return None
-    each = np.split(solution.first_errors, first.prediction.shape[1])
-    return np.array(list(map(first.to_coefficients, each)))
+    return first.coefficient_errors(solution.first_errors)
 
 
 class _Point(NamedTuple):
@@ -55,13 +53,15 @@ class MarginalEffects:
     def __init__(
         self, predictor: Predictor, estimates: Estimates, table: Table, sample_weight: Any
     ) -> None:
-        layout, model = predictor.layout, predictor.second_stage._index_model
+        layout = predictor.layout
+        model = predictor.second_stage._index_model
         if predictor.roles.absorb and not (model and model.family.is_linear):
             raise ValueError(
                 "In a nonlinear model, marginal effects hang on the absorbed effects, whose errors "
                 "are not kept. List those columns in controls, as categories."
             )
-        self._predictor, self._estimates, self._table = predictor, estimates, table
+        self._predictor = predictor
+        self._table = table
         self._rows, prediction, observed = predictor.inputs(table)
         if not self._rows.any():
             raise ValueError("X has no complete row to average over.")
@@ -88,64 +88,57 @@ class MarginalEffects:
         out[self._lead + np.array(self._reported)] = reported
         return out
 
-    def solve(self, columns: list[str]) -> tuple[Estimates, dict[str, str], dict[str, str]]:
-        """The effects, those that are just a coefficient, and notes. `columns` are X's own."""
-        found: dict[str, tuple[Array, Array, Array]] = {}
-        known = self._estimates
+    def solve(self, columns: list[str]) -> tuple[dict[str, Combination], dict[str, str]]:
+        """The effects, and notes on them. `columns` are X's own."""
+        predictor = self._predictor
+        found: dict[str, Combination] = {}
         left_out = []
+        curved = []
         with np.errstate(all="ignore"):
-            for name, levels in variables(self._predictor, self._table.names).items():
+            for name, levels in variables(predictor, self._table.names).items():
                 if name not in columns:
                     continue
                 count = len(found)
                 # As when a step in x leaves the levels of C(x // 10), or a cell is empty.
                 with suppress(UnseenCategory):
-                    is_lost = name in self._predictor.unidentified
+                    is_lost = name in predictor.unidentified
                     for contrast in () if is_lost else self._contrasts(name, levels):
-                        if (line := self._line(contrast))[1].any():
-                            found[contrast.name] = line
-                if len(found) == count and not self._predictor.layout.is_offset:
+                        if self._moves_learned_curve(contrast):
+                            curved.append(name)
+                            break
+                        if (effect := self._effect(contrast)).weights.any():
+                            found[contrast.name] = effect
+                if len(found) == count and not predictor.layout.is_offset and name not in curved:
                     left_out.append(name)
         if not found:
             raise ValueError("No column of X has a marginal effect in the second stage.")
-        values, slopes, moved = (np.array(part) for part in zip(*found.values(), strict=True))
-        sizes = np.abs(slopes) * known.debiased_errors.std(axis=0)
-        involved = sizes > _ROUNDING * sizes.max(axis=1, keepdims=True)
-        bounds = np.broadcast_to(known.strength, len(known.names))
-        errors = known.debiased_errors @ slopes.T + moved.T
-        effects = Estimates(
-            list(found), has_intercept=False, n_rows=known.n_rows, plug_in=values[:, 0],
-            debiased=values[:, 1], errors=errors, debiased_errors=errors,
-            df=known.draw_df[sizes.argmax(axis=1)], joint_pairs=known.joint_pairs,
-            strength=np.where(involved, bounds, np.inf).min(axis=1),
-        )  # fmt: skip
-        same = {}
-        for name, row, slope, value in zip(found, involved, slopes, values[:, 1], strict=True):
-            # Beside an offset in the same column, the effect is the coefficient and more.
-            is_alone = row.sum() == 1 and np.isclose(slope[row][0], 1, rtol=1e-6)
-            scale = known.debiased_errors[:, row.argmax()].std()
-            if is_alone and np.isclose(value, known.debiased[row][0], rtol=1e-5, atol=1e-3 * scale):
-                same[name] = known.names[int(row.argmax())]
         notes = {"Averaged over": self._rows_note()}
         if discrete := [name for name in self._discrete if name in found]:
             notes["Discrete changes"] = f"{listing(discrete)}, from 0 or the first level"
         if left_out:
             notes["Left out"] = f"{listing(left_out)}: absorbed, redundant, or with no derivative"
-        if self._predictor.terms is not None:
+        if curved:
             notes["Learned controls"] = (
-                "a control's effect is that of its linear projection in the fit's rows, and does "
-                "not follow its curve"
+                f"{listing(curved)}: left out. Their effects follow a learned curve, whose error "
+                "is not known, and their coefficients are only a line through it"
             )
-        return self._refined(effects, slopes), same, notes
+        return found, notes
 
-    def _refined(self, effects: Estimates, slopes: Array) -> Estimates:
-        return effects
+    def _moves_learned_curve(self, contrast: Contrast) -> bool:
+        """If the fit found none, the controls act as lines, and so have their effects."""
+        terms = self._predictor.terms
+        if terms is None or not terms.products:
+            return False
+        controls = self._predictor.roles.controls
+        high, low = (point.table.select(controls).raw() for point in (contrast.high, contrast.low))
+        return not pd.DataFrame(high).equals(pd.DataFrame(low))
 
     def _rows_note(self) -> str:
         return f"{self._rows.sum():,} rows, which are taken as given"
 
     def _contrasts(self, name: str, levels: pd.Index | None) -> Iterator[Contrast]:
-        table, column = self._table, self._table.names.index(name)
+        table = self._table
+        column = table.names.index(name)
         ones = np.ones(table.n_rows, dtype=int)
         if levels is not None:
             labels = table.with_formula_names() if self._predictor.formula else table
@@ -167,24 +160,26 @@ class MarginalEffects:
         if len(seen) < self._rows.sum():  # a generated column that only its prediction stands for
             values = np.nan_to_num(values, nan=np.median(seen) if len(seen) else 0.0)
         fine, coarse = (self._derivative(name, values, size) for size in (1, 2))
-        changes = [self._changes(own, self._centre) for own in (fine, coarse)]
+        changes = [self._changes(each, self._centre) for each in (fine, coarse)]
         # At a jump, a quotient of differences halves when its step doubles.
         if np.abs(changes[0] - changes[1]).sum() <= 0.1 * np.abs(changes[0]).sum():
             yield fine
 
     def _derivative(self, name: str, values: Array, size: int) -> Contrast:
         """It is one-sided at the column's ends, past which a spline is not defined."""
-        own, ends = values[self._rows], []
-        steps = size * row_steps(own)
-        for moved in (own + steps, own - steps):
+        used = values[self._rows]
+        steps = size * row_steps(used)
+        ends = []
+        for moved in (used + steps, used - steps):
             ends.append(values.astype(float))
-            ends[-1][self._rows] = np.clip(moved, own.min(), own.max()) if np.ptp(own) else moved
+            ends[-1][self._rows] = np.clip(moved, used.min(), used.max()) if np.ptp(used) else moved
         high, low = (self._set(name, end, values) for end in ends)
         return Contrast(name, high, low, self._weights / (ends[0] - ends[1])[self._rows])
 
     def _set(self, name: str, values: Any, start: Array | None = None) -> _Point:
         """A generated column takes its prediction along, so that its residual stays as it is."""
-        predictor, base = self._predictor, self._base
+        predictor = self._predictor
+        base = self._base
 
         def at(column: Any) -> Table:
             return predictor.derive(self._table.with_columns({name: column}), name).take(self._rows)
@@ -192,12 +187,14 @@ class MarginalEffects:
         def generated(table: Table) -> Array:
             return np.nan_to_num(predictor.layout.generated.transform(table).toarray())
 
-        table, names = at(values), self._table.names
+        table = at(values)
+        names = self._table.names
         sources = [names[j] for j in predictor.layout.generated.sources]
         made = predictor.formula.endogenous_columns if predictor.formula else sources
         if name not in made:
             return base._replace(table=table)
-        after, uses = generated(table), predictor.layout.plug_in.uses_generated
+        after = generated(table)
+        uses = predictor.layout.plug_in.uses_generated
         if start is None and not uses and name in sources:
             prediction = np.where(np.equal(sources, name), after, base.prediction)
         else:
@@ -222,10 +219,11 @@ class MarginalEffects:
         high, low = (self._mean(point, params) for point in (contrast.high, contrast.low))
         return contrast.weights * (high - low)
 
-    def _line(self, contrast: Contrast) -> tuple[Array, Array, Array]:
+    def _effect(self, contrast: Contrast) -> Combination:
         """Its value at each estimate, its slopes in θ, and its move in each first-stage draw."""
-        predictor, params = self._predictor, self._centre
-        values = np.array([self._changes(contrast, own).sum() for own in self._params])
+        predictor = self._predictor
+        params = self._centre
+        plug_in, debiased = (self._changes(contrast, point).sum() for point in self._params)
         high, low = (
             predictor.second_stage._mean_slopes(predictor.layout, params, self._regressors(point))
             for point in (contrast.high, contrast.low)
@@ -233,12 +231,12 @@ class MarginalEffects:
         slopes = high.tdot(contrast.weights) - low.tdot(contrast.weights)
         scale = np.sqrt(high.column_squares() * (contrast.weights @ contrast.weights))
         slopes[np.abs(slopes) < 1e-13 * scale] = 0
-        moved = np.zeros(len(self._estimates.debiased_errors))
-        for j, errors in enumerate(
-            () if predictor.first_errors is None else predictor.first_errors
-        ):
-            moved += self._first_slopes[j].tdot(self._rises(contrast, j)) @ errors
-        return values, slopes[self._reported], moved
+        moved = None
+        if predictor.first_errors is not None:
+            columns = enumerate(predictor.first_errors)
+            each = [self._first_slopes[j].tdot(self._rises(contrast, j)) @ e for j, e in columns]
+            moved = np.sum(each, axis=0)
+        return Combination(slopes[self._reported], plug_in, debiased, drawn_errors=moved)
 
     def _rises(self, contrast: Contrast, column: int) -> Array:
         """Of each row's part, with its prediction of one generated column."""

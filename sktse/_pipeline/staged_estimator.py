@@ -44,22 +44,9 @@ class StagedEstimator(Results):
         table_names: dict[str, str] | None = None,
     ) -> None:
         """`facts` name the stages, and may add to or replace the summary's other lines."""
-        sample, first = stages.sample, stages.first
-        dropped = [*solution.findings.get("dropped_columns", ()), *first.dropped_columns]
-        dropped += solution.problem.dropped_columns if solution.problem else ()
-        counts = {
-            "n_rows_first_stage": int(sample.first.sum()),
-            "n_rows_second_stage": int(sample.second.sum()),
-            "n_leverage_one": 0 if first.keep is None else int((~first.keep).sum()),
-        }
-        findings = counts | solution.findings | {"dropped_columns": list(dict.fromkeys(dropped))}
-        solvers = [
-            first.projection and first.projection.solver,
-            solution.problem and solution.problem.swept_effects(),
-        ]
-        if error := max((solver.leverage_error for solver in solvers if solver), default=0):
-            findings["leverage_error"] = error
+        sample = stages.sample
         lines = dict.fromkeys(["First stage", "Second stage"], "") | {
+            "Route": solution.route,
             "Inference": solution.method,
             "Covariance": sample.dependence.describe(len(sample.y)),
             "Debiasing": solution.debias,
@@ -67,27 +54,35 @@ class StagedEstimator(Results):
         lines |= stages.notes
         if sample.y_levels is not None:
             lines["Outcome"] = f"1 is {sample.y_levels[1]!r}, and 0 is {sample.y_levels[0]!r}"
-        if stages.layout.plug_in._selects and sample.generated_encoder.levels:
+        if stages.layout.plug_in._declaration.selects and sample.generated_encoder.levels:
             ((levels, _),) = sample.generated_encoder.levels.values()
             lines["Selected"] = f"{levels[1]!r}, not {levels[0]!r}"
-        each = [
-            sample.dependence.take(rows) for rows in (sample.first, sample.second) if rows.any()
-        ]
-        fewest = min(each, key=lambda dependence: dependence.max_df)
-        solution = replace(solution, findings=findings)
         particulars = Particulars.of(
-            solution, each[-1], equations=solution.equations or first.equations(), outcome=outcome,
+            solution,
+            sample.dependence.take(sample.second),
+            equations=solution.equations or stages.first.equations(),
+            outcome=outcome,
             absorbed=[sample.table.names[j] for j in sample.roles.absorb],
             table_names=table_names or {},
-        )  # fmt: skip
-        level = self.confidence_level
-        self._publish(solution, fewest, level, lines | facts, particulars=particulars)
+        )
+        self._publish(
+            solution.distribution,
+            solution.diagnostics,
+            self.confidence_level,
+            facts=lines | facts,
+            particulars=particulars,
+        )
         self.debias_ = solution.debias
 
     def _keep_stages(
-        self, model: Model, stages: Stages, solution: Solution, missing: str,
-        *, formula: IVFormula | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        model: Model,
+        stages: Stages,
+        solution: Solution,
+        missing: str,
+        *,
+        formula: IVFormula | None = None,
+    ) -> None:
         """For a model that can predict."""
         if (j := stages.layout.intercept) is not None:  # beside absorbed effects it is not reported
             self.intercept_ = float(solution.plug_in[j])
@@ -99,13 +94,19 @@ class StagedEstimator(Results):
         if (sample := stages.sample).y_levels is not None:
             self.second_stage_.classes_ = np.array(sample.y_levels.tolist())
         predictor = Predictor(
-            roles=sample.roles, first_stage=model.first_stage, layout=stages.layout,
-            second_stage=second, plug_in=solution.plug_in, debiased=solution.debiased,
+            roles=sample.roles,
+            first_stage=model.first_stage,
+            layout=stages.layout,
+            second_stage=second,
+            plug_in=solution.plug_in,
+            debiased=solution.debiased,
             missing=missing,
             index_levels=sample.table.names[0 if formula else self.n_features_in_ :],
-            y_levels=sample.y_levels, blanks_are_missing=sample.table.blanks_are_missing,
-            formula=formula, first_errors=first_errors(stages, solution),
-        )  # fmt: skip
+            y_levels=sample.y_levels,
+            blanks_are_missing=sample.table.blanks_are_missing,
+            formula=formula,
+            first_errors=first_errors(stages, solution),
+        )
         predictor = predictor.for_new_rows(stages) if stages.first.learned else predictor
         if (exogenous := predictor.layout.exogenous).swept:
             predictor = with_effects(predictor, stages, solution)

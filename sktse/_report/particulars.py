@@ -7,7 +7,7 @@ import numpy as np
 
 from .._dependence import Dependence
 from .._first_stage import Equation
-from .._inference import Solution, t_quantile
+from .._inference import Solution
 from .._numerics import Array
 from .._storage import record
 
@@ -16,7 +16,7 @@ from .._storage import record
 @dataclass(frozen=True)
 class Particulars:
     stderr: Array  # the conventional one, of each reported plug-in estimate
-    df: float
+    df: float | Array
     equations: list[Equation] = field(default_factory=list)
     equations_df: float = np.inf
     outcome: str = "y"
@@ -24,26 +24,34 @@ class Particulars:
     n_clusters: int = 0
     kind: str = "robust"  # of the conventional errors
     table_names: dict[str, str] = field(default_factory=dict)  # where pyfixest's differ
+    covariance: Array | None = None  # the conventional one; releases before 0.4 kept none
 
     @classmethod
     def of(cls, solution: Solution, dependence: Dependence, **more: Any) -> Self:
         """`dependence` is the second stage's."""
-        estimates, df, kind = solution.estimates, np.inf, "the spread of the draws"
-        stderr = estimates.errors.std(axis=0, ddof=1)
-        if solution.textbook is not None:
-            variances, count = solution.textbook
+        estimates = solution.estimates
+        if solution.conventional is None:
+            covariance = estimates.covariance_of("normal")
+            df = np.inf
+            kind = "the spread of the draws"
+        else:
+            count = solution.fit.n_parameters
             factor, df = dependence.small_sample(estimates.n_rows, count)
+            covariance = factor**2 * solution.conventional
             kind = _describe(dependence, estimates.n_rows, count, factor)
             # Under multi-way clusters a variance can be negative.
-            stderr = np.where(variances >= 0, factor * np.sqrt(np.abs(variances)), stderr)
-        is_own = dependence.uses_leverage and not dependence.is_classical
-        own_df = float(estimates.df[0]) if is_own else df
+            negative = np.flatnonzero(np.diag(covariance) < 0)
+            covariance[negative, negative] = estimates.errors[:, negative].var(axis=0, ddof=1)
+        is_corrected = dependence.uses_leverage and not dependence.is_classical
         return cls(
-            stderr, df, equations_df=own_df, n_clusters=dependence.n_clusters, kind=kind, **more
+            np.sqrt(np.diag(covariance)),
+            df,
+            equations_df=float(estimates.df[0]) if is_corrected else df,
+            n_clusters=dependence.n_clusters,
+            kind=kind,
+            covariance=covariance,
+            **more,
         )
-
-    def bound(self, plug_in: Array, probability: float) -> Array:
-        return plug_in + t_quantile(probability, np.full(len(plug_in), self.df)) * self.stderr
 
 
 def _describe(dependence: Dependence, n_rows: int, n_parameters: int, factor: float) -> str:

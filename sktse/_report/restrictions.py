@@ -1,6 +1,7 @@
-"""The two sides of a Wald test's hypothesis. What carries names is matched by them."""
+"""Weights on the estimates, and a Wald test's values. What carries names is matched by them."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,20 @@ from .._first_stage import columns_by_name, estimate_values, parameter_names
 from .._numerics import Array
 
 
-def restriction_matrix(restrictions: Any, names: list[str]) -> Array:
-    """A row for each restriction, and a column for each of the coefficients' `names`."""
+def restriction_matrix(
+    restrictions: Any, names: list[str], n_coefficients: int, what: str = "restrictions"
+) -> Array:
+    """A row for each restriction, and a column for each of the estimates' `names`.
+
+    Those past the coefficients, such as the intercept, can be had by name alone.
+    """
     entries = _entries(restrictions)
-    if isinstance(entries, Sequence):
-        entries = [_row(entry, names) for entry in entries]
-    matrix = np.atleast_2d(np.asarray(entries, dtype=float))
-    if matrix.ndim != 2 or matrix.shape[1] != len(names):
-        raise ValueError(
-            f"restrictions must have one column for each of the {len(names)} coefficients; got "
-            f"shape {matrix.shape}."
-        )
+    if not isinstance(entries, Sequence) or all(map(_is_number, entries)):
+        entries = np.atleast_2d(np.asarray(entries, dtype=float))
+    rows = [_row(entry, names, n_coefficients, what) for entry in entries]
+    matrix = np.reshape(rows, (len(rows), len(names)))
     if not np.isfinite(matrix).all():
-        raise ValueError("restrictions must be finite. Give 0 for a coefficient that is left out.")
+        raise ValueError(f"{what} must be finite. Give 0 for a coefficient that is left out.")
     return matrix
 
 
@@ -51,20 +53,31 @@ def _entries(restrictions: Any) -> Any:
     return [restrictions] if isinstance(restrictions, str | Mapping | pd.Series) else restrictions
 
 
-def _row(entry: Any, names: list[str]) -> Any:
-    """An entry's weight on each coefficient. One without names is as it was."""
+def _is_number(entry: Any) -> bool:
+    return isinstance(entry, Number | np.bool_)
+
+
+def _row(entry: Any, names: list[str], n_coefficients: int, what: str) -> Array:
+    """An entry's weight on each estimate. One without names has the order of `coef_`."""
     entry = {entry: 1} if isinstance(entry, str) else entry
     labels = parameter_names(entry)
     if labels is None:
-        return entry
+        weights = np.asarray(entry, dtype=float)
+        if weights.shape != (n_coefficients,):
+            raise ValueError(
+                f"{what} must have one column for each of the {n_coefficients} coefficients; got "
+                f"a row of shape {weights.shape}."
+            )
+        return np.r_[weights, np.zeros(len(names) - n_coefficients)]
     if unknown := [label for label in labels if label not in names]:
         raise ValueError(
-            f"restrictions names {listing(unknown)}, not among coef_names_: {listing(names)}."
+            f"{what} names {listing(unknown)}, not among coef_names_: {listing(names)}."
         )
-    if repeated := [name for name in names if labels.count(name) > 1]:
-        raise ValueError(f"restrictions is read by name, and must have {listing(repeated)} once.")
-    weights = dict(zip(labels, estimate_values(entry), strict=True))
-    return [weights.get(name, 0) for name in names]
+    if repeated := [name for name in dict.fromkeys(labels) if labels.count(name) > 1]:
+        raise ValueError(f"{what} is read by name, and must have {listing(repeated)} once.")
+    row = np.zeros(len(names))
+    row[list(map(names.index, labels))] = estimate_values(entry)
+    return row
 
 
 def _restriction_names(restrictions: Any) -> list[str] | None:

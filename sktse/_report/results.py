@@ -1,33 +1,42 @@
 """The result attributes and methods that every estimator shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import pandas as pd
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 
 from .._checks import check_choice, check_level
-from .._columns import Named
-from .._dependence import Dependence
-from .._inference import Diagnostics, Estimates, Intervals, SimulatedCDF, Solution, check_solution
+from .._inference import (
+    Combination,
+    Diagnostics,
+    Estimates,
+    Intervals,
+    JointDistribution,
+    joint_test,
+    pointwise_level,
+    t_bound,
+)
 from .._numerics import Array
 from .._storage import Stored
-from .._warnings import SimulationWarning, WeakIdentificationWarning, warn
+from .._warnings import WeakIdentificationWarning, warn
+from .contrasts import combinations_frames, contrast_frames, function_of
 from .particulars import Particulars
 from .restrictions import restricted_values, restriction_matrix
 from .summary import Summary
 from .tabled import Column, Tabled
 from .tables import Report
 
-_PROBES = 50
 METHODS = ("debiased", "simulated", "normal")
 SIDES = ("two-sided", "lower", "upper")
 
 
 class WaldTest(NamedTuple):
-    """A χ² statistic, its number of restrictions, and its p-value."""
+    """A χ² statistic, its number of independent restrictions, and its p-value."""
 
     statistic: float
     df: int
@@ -38,20 +47,31 @@ class Results(Tabled, Stored):
     """Inference that needs no refit, and no longer needs the data."""
 
     _stored: ClassVar[tuple[str, ...]] = (
-        "_estimates", "_level", "_facts", "_predictor", "_particulars",
-    )  # fmt: skip
+        "_estimates",
+        "_level",
+        "_facts",
+        "_predictor",
+        "_particulars",
+        "_distribution",
+    )
     _particulars: Particulars | None = None
+    _distribution: JointDistribution | None = None  # releases before 0.4 kept only `_estimates`
 
     def _publish(
-        self, solution: Solution, dependence: Dependence, level: float, facts: dict[str, str],
-        *, particulars: Particulars,
-    ) -> None:  # fmt: skip
-        """Diagnose, warn and report. `dependence` is that of the stage with the fewer units."""
-        estimates, diagnostics = solution.estimates, Diagnostics(**solution.findings)
-        check_solution(solution, diagnostics, level)
-        dependence.check_df(estimates.names[: estimates.n_coefficients or 1], estimates.df)
-        self._estimates, self._level, self._facts = estimates, level, facts
-        count, self._particulars = estimates.n_coefficients, particulars
+        self,
+        distribution: JointDistribution,
+        diagnostics: Diagnostics,
+        level: float,
+        *,
+        facts: dict[str, str],
+        particulars: Particulars,
+    ) -> None:
+        self._distribution = distribution
+        self._estimates = estimates = distribution.estimates
+        self._level = level
+        self._facts = facts
+        self._particulars = particulars
+        count = estimates.n_coefficients
         self.coef_ = estimates.plug_in[:count].copy()
         self.debiased_coef_ = estimates.debiased[:count].copy()
         self.intercept_ = float(estimates.plug_in[count:].sum())
@@ -66,7 +86,12 @@ class Results(Tabled, Stored):
         self.diagnostics_ = diagnostics
 
     def conf_int(
-        self, level: float | None = None, method: str = "debiased", side: str = "two-sided"
+        self,
+        level: float | None = None,
+        method: str = "debiased",
+        side: str = "two-sided",
+        *,
+        simultaneous: bool = False,
     ) -> Array:
         """Confidence intervals for the coefficients.
 
@@ -82,6 +107,9 @@ class Results(Tabled, Stored):
         side : {"two-sided", "lower", "upper"}, default="two-sided"
             As in the paper, the side that the interval *covers*: "lower" is (−∞, q], and
             "upper" is [q, ∞).
+        simultaneous : bool, default=False
+            True gives a band, which covers all the coefficients at once with probability `level`.
+            For a band over some of them, see `contrast`.
 
         Returns
         -------
@@ -96,14 +124,19 @@ class Results(Tabled, Stored):
                 f"method='simulated' may not cover: {estimates.plain_doubt}. Use conf_int_.",
                 WeakIdentificationWarning,
             )
+        count = estimates.n_coefficients
+        if simultaneous:
+            covariance = self._covariance(method)[:count, :count]
+            level = pointwise_level(covariance, level, two_sided=side == "two-sided")
         tail = (1 - level) / (2 if side == "two-sided" else 1)
         infinite = np.full(len(estimates.names), np.inf)
         bound = partial(estimates.bound, method=method)
         if method == "conventional":
-            bound = partial(self._report().kept().bound, estimates.plug_in)
+            kept = self._report().kept()
+            bound = partial(t_bound, estimates.plug_in, kept.stderr, kept.df)
         low = -infinite if side == "lower" else bound(tail)
         high = infinite if side == "upper" else bound(1 - tail)
-        return np.column_stack([low, high])[: estimates.n_coefficients]
+        return np.column_stack([low, high])[:count]
 
     def confidence_set(self, level: float | None = None) -> dict[str, Intervals]:
         """Each coefficient's debiased confidence set.
@@ -123,10 +156,67 @@ class Results(Tabled, Stored):
         estimates, level = self._fitted(level)
         return dict(zip(self.coef_names_, estimates.confidence_sets(level), strict=False))
 
+    def covariance(self, method: str = "debiased") -> pd.DataFrame:
+        """The estimates' covariance matrix, with the intercept last.
+
+        Parameters
+        ----------
+        method : {"debiased", "simulated", "normal", "conventional"}, default="debiased"
+            "debiased" is that of `debiased_coef_`, and has `stderr_` squared on its diagonal.
+            "conventional" is the textbook's, of `coef_`. The others are that of the draws at
+            `coef_`.
+
+        Returns
+        -------
+        DataFrame
+            By name. A coefficient whose interval is unbounded has an infinite variance, and NaN
+            for its covariances.
+        """
+        estimates, level = self._fitted(None)
+        check_choice("method", method, (*METHODS, "conventional"))
+        covariance = self._covariance(method)
+        covariance = (covariance + covariance.T) / 2
+        if method == "debiased":
+            weak = np.flatnonzero(np.isinf(estimates.stderr(level)))
+            covariance[weak] = np.nan
+            covariance[:, weak] = np.nan
+            covariance[weak, weak] = np.inf
+        return pd.DataFrame(covariance, index=estimates.names, columns=estimates.names)
+
+    def contrast(
+        self, contrasts: Any, level: float | None = None, *, simultaneous: bool = False
+    ) -> Summary:
+        """Estimates, errors, intervals and p-values for functions of the coefficients.
+
+        A weighted sum gets the interval and degrees of freedom that it would have as a coefficient.
+
+        Parameters
+        ----------
+        contrasts : dict
+            For each name, the weights by coefficient, as in `{"gap": {"a": 1, "b": -1}}`; or one
+            weight for each entry of `coef_`; or a function, as `function_conf_int` takes. It may
+            also be a data frame with a row of weights for each, or a list of coefficients' names.
+        level : float, default=None
+            By default, the fitted `confidence_level`.
+        simultaneous : bool, default=False
+            True makes the intervals a band, which covers them all at once. Each p-value is still
+            that of its own row.
+
+        Returns
+        -------
+        Summary
+            With a row for each. Its `coef` is at the plug-in estimate, and its p-value is for a
+            value of zero. A function's standard error is that of the delta method.
+        """
+        _, level = self._fitted(level)
+        frame_at = contrast_frames(self._joint(), contrasts, simultaneous)
+        notes = {"Intervals": "simultaneous"} if simultaneous else {}
+        return replace(self._report(), level=level).derived("Contrasts", frame_at, notes)
+
     def function_conf_int(
         self, function: Callable[[Any], Any], level: float | None = None
     ) -> Array:
-        """An interval for a function of the coefficients, from the debiased draws.
+        """An interval for a function of the coefficients. `contrast` gives a whole table.
 
         Parameters
         ----------
@@ -140,37 +230,12 @@ class Results(Tabled, Stored):
         -------
         ndarray
             Of the shape of the function's value, plus a last axis of length 2. It is unbounded if
-            it depends on a coefficient whose interval is.
+            the first stage is too weak for it.
         """
-        estimates, level = self._fitted(level)
-        names = list(self.coef_names_)
-
-        def at(draw: Array) -> Any:
-            others = {"intercept": draw[-1]} if estimates.has_intercept else {}
-            return function(Named.of(draw[: len(names)], names, **others))
-
-        with np.errstate(all="ignore"):
-            draws = estimates.debiased - estimates.debiased_errors
-            values = np.array(list(map(at, draws)), dtype=float)
-        shape, values = values.shape[1:], values.reshape(len(values), -1)
-        # A value that changes when only the unbounded coefficients do is unbounded too.
-        weak, hangs = ~estimates.is_bounded((1 + level) / 2), np.zeros(values.shape[1], bool)
-        for draw, other, value in (
-            zip(draws[:_PROBES], draws[::-1], values, strict=False) if weak.any() else ()
-        ):
-            with np.errstate(all="ignore"):
-                moved = np.ravel(at(np.where(weak, other, draw)))
-            hangs |= moved != value
-        values[:, hangs] = 0
-        valid = np.isfinite(values).all(axis=1)
-        if not valid.all():
-            message = f"The function is not finite at {(~valid).sum()} of {len(valid)} draws."
-            if valid.mean() < 0.5:
-                raise ValueError(f"{message} Check that it is defined near debiased_coef_.")
-            warn(f"{message} The interval leaves them out.", SimulationWarning)
-        cdf = SimulatedCDF(values[valid], np.full(values.shape[1], estimates.draw_df.min()))
-        ends = cdf.quantile([(1 - level) / 2, (1 + level) / 2]).T
-        return np.where(hangs[:, None] | weak.all(), [-np.inf, np.inf], ends).reshape(*shape, 2)
+        _, level = self._fitted(level)
+        values = function_of(self._joint(), function)
+        found = values.infer(level)
+        return np.column_stack([found.lower, found.upper]).reshape(*values.shape, 2)
 
     def wald_test(self, restrictions: Any, values: Any = 0.0) -> WaldTest:
         """Test that `restrictions @ coefficients == values`, jointly.
@@ -188,14 +253,15 @@ class Results(Tabled, Stored):
         Returns
         -------
         WaldTest
-            The statistic, the number of restrictions and the p-value.
+            The statistic, the restrictions' rank and the p-value. A restriction does not count if
+            it follows from earlier ones, or if the estimates meet it in every sample.
         """
         estimates, _ = self._fitted(None)
-        matrix = restriction_matrix(restrictions, list(self.coef_names_))
+        matrix = restriction_matrix(restrictions, estimates.names, estimates.n_coefficients)
+        if not matrix.any():
+            raise ValueError("restrictions gives no coefficient any weight.")
         targets = restricted_values(values, restrictions, len(matrix))
-        padded = np.hstack([matrix, np.zeros((len(matrix), int(estimates.has_intercept)))])
-        statistic, pvalue = estimates.wald(padded, targets)
-        return WaldTest(statistic, len(matrix), pvalue)
+        return WaldTest(*joint_test(self._joint(), matrix, targets))
 
     def summary(self, conventional: bool | str = False) -> Summary:
         """The estimates, how they were made, and the diagnostics.
@@ -213,12 +279,36 @@ class Results(Tabled, Stored):
         """
         return self._report().summary(conventional)
 
+    def _joint(self) -> JointDistribution:
+        return self._distribution or JointDistribution(self._estimates)
+
+    def _covariance(self, method: str) -> Array:
+        if method == "debiased":
+            return self._joint().covariance
+        if method != "conventional":
+            return self._estimates.covariance_of(method)
+        if (covariance := self._report().kept().covariance) is None:
+            raise ValueError(
+                "This model was stored by an older sktse, which kept no conventional covariance. "
+                "Fit it again."
+            )
+        return covariance
+
+    def _effects(self, effects: Mapping[str, Combination], notes: dict[str, str]) -> Summary:
+        frame_at = combinations_frames(self._joint(), effects)
+        return self._report().derived("Average marginal effects", frame_at, notes)
+
     def _report(self) -> Report:
         estimates, level = self._fitted(None)
         return Report(
-            title=type(self).__name__, estimates=estimates, level=level, facts=self._facts,
-            found=self.diagnostics_, particulars=self._particulars, beside=self._more_columns(),
-        )  # fmt: skip
+            title=type(self).__name__,
+            estimates=estimates,
+            level=level,
+            facts=self._facts,
+            found=self.diagnostics_,
+            particulars=self._particulars,
+            beside=self._more_columns(),
+        )
 
     def _more_columns(self) -> dict[str, Array]:
         return {}

@@ -22,8 +22,9 @@ _HEADINGS = {
 class Summary(Tabled, Stored):
     """A table that prints as text, shows in a notebook, and is a column for maketables' `ETable`.
 
-    `summary()`, `first_stage_summary()` and `marginal_effects()` return one. Of a first stage's,
-    `table["educ"]` is one equation, by its outcome's name; `ETable` takes the first by default.
+    `summary()`, `contrast()`, `marginal_effects()` and `first_stage_summary()` return one. Of a
+    first stage's, `table["educ"]` is one equation, by its outcome's name; `ETable` takes the first
+    by default.
     """
 
     _stored = ("_title", "_frame", "_header", "_facts", "_notes", "_columns")
@@ -115,7 +116,7 @@ class Summary(Tabled, Stored):
             for row in rows
         ]
         width = max(len(table[0]), 78)
-        indent = max(map(len, self._facts | self._notes)) + 2
+        indent = max(map(len, self._facts | self._notes), default=0) + 2
 
         def lines(pairs: dict[str, str]) -> list[str]:
             return [

@@ -9,7 +9,7 @@ from scipy import special
 from ..._dependence import Freedom
 from ..._numerics import Array, draw_normal, whitener
 from ..._storage import record
-from .simulated_cdf import SimulatedCDF, t_cdf, t_quantile
+from .simulated_cdf import SimulatedCDF, normal_scores, t_bound, t_cdf, t_quantile
 
 Intervals = list[tuple[float, float]]
 
@@ -40,13 +40,14 @@ class Estimates:
 
     def cdf(self, debiased: bool) -> SimulatedCDF:
         """The distribution of √n times the coefficients' errors."""
-        errors, df = (self.debiased_errors, self.draw_df) if debiased else (self.errors, self.df)
+        errors = self.debiased_errors if debiased else self.errors
+        df = self.draw_df if debiased else self.df
         count = self.n_coefficients
         return SimulatedCDF(np.sqrt(self.n_rows) * errors[:, :count], df[:count])
 
     @property
     def draw_df(self) -> Array:
-        """By how much the debiased draws are yet to be widened."""
+        """Degrees of freedom for the t quantiles of the debiased draws."""
         return self.df
 
     def is_bounded(self, probability: float) -> Array:
@@ -56,7 +57,7 @@ class Estimates:
     def bound(self, probability: float, method: str) -> Array:
         """The value that each true parameter lies below, with this confidence."""
         if method == "normal":
-            return self.plug_in + t_quantile(probability, self.df) * self.errors.std(axis=0, ddof=1)
+            return t_bound(self.plug_in, self.errors.std(axis=0, ddof=1), self.df, probability)
         if method == "simulated":
             return self.plug_in - SimulatedCDF(self.errors, self.df).quantile(1 - probability)
         unbounded = np.inf if probability > 0.5 else -np.inf
@@ -72,50 +73,128 @@ class Estimates:
     def pvalues(self, level: float) -> Array:
         """For each parameter, the smallest 1 − level whose confidence set leaves out zero."""
         scores = SimulatedCDF(self.debiased_errors, self.df)._to_scores(self.debiased)
-        return np.maximum(2 * t_cdf(-np.abs(scores), self.df), self._floors)
+        return np.maximum(2 * t_cdf(-np.abs(scores), self.df), self.least_pvalues)
+
+    def covariance_of(self, method: str = "debiased") -> Array:
+        """Of the debiased estimates, with `stderr` as its diagonal; or else of the plug-in's."""
+        errors = self.debiased_errors if method == "debiased" else self.errors
+        if method != "debiased" or not self.joint_pairs:
+            return np.atleast_2d(np.cov(errors.T))
+        halves = self._pair_differences()
+        return halves.T @ halves / len(halves)
+
+    def marginal_errors(self) -> tuple[Array, Array]:
+        """Debiased draws that give each parameter its interval, and their t quantiles' df."""
+        return self.debiased_errors, self.draw_df
+
+    def ordered_errors(self, j: int, n_draws: int) -> Array:
+        """One parameter's debiased errors at evenly spaced probabilities, widened for `df`."""
+        cdf = SimulatedCDF(self.debiased_errors[:, [j]], self.draw_df[[j]])
+        return cdf.quantile(t_cdf(normal_scores(n_draws), np.inf))[:, 0]
 
     def wald(self, restrictions: Array, values: Array) -> tuple[float, float]:
-        """The χ² statistic and p-value of restrictions @ θ = values."""
+        """The χ² statistic and p-value of restrictions @ θ = values, which are independent."""
         gap, covariance = self._under_null(restrictions, values)
-        (root, independent), count = whitener(covariance), len(restrictions)
+        count = len(restrictions)
+        root, independent = whitener(covariance)
         if not independent[:count].all():
-            raise ValueError("The restrictions are linearly dependent. Remove the redundant ones.")
+            raise ValueError(
+                f"The covariance of the {count} restriction(s) has rank "
+                f"{independent[:count].sum()}, so they cannot be tested jointly. That happens with "
+                "fewer clusters than restrictions, or if the estimates always meet one. Test fewer."
+            )
         statistic = float(np.sum((root @ gap) ** 2))
         involved = np.any(restrictions != 0, axis=0)
-        df = self.df[involved].min()
-        if self.overlap is not None:
-            df = Freedom(self.df, self.overlap).joint(involved, count)
-        return statistic, max(wald_pvalue(statistic, count, df), self._floors[involved].max())
+        df = Freedom(self.df, self.overlap).joint(involved, count)
+        return statistic, max(wald_pvalue(statistic, count, df), self.least_pvalues[involved].max())
+
+    def combined(self, weights: Array, freedom: Freedom) -> "Estimates":
+        """Those of `weights @ θ`, which come first. `freedom` is theirs."""
+        strengths = np.broadcast_to(self.strength, len(self.names))
+        return Estimates(
+            names=[""] * len(weights),
+            has_intercept=False,
+            n_rows=self.n_rows,
+            plug_in=_weighted_sums(self.plug_in, weights),
+            debiased=_weighted_sums(self.debiased, weights),
+            errors=_weighted_sums(self.errors, weights),
+            debiased_errors=_weighted_sums(self.debiased_errors, weights),
+            df=freedom.df,
+            strength=np.where(weights != 0, strengths, np.inf).min(axis=1),
+            joint_pairs=self.joint_pairs,
+            overlap=freedom.overlap,
+        )
+
+    def shifted(self, shifts: Array) -> Self:
+        """With a known amount added to each debiased estimate."""
+        return replace(self, debiased=self.debiased + shifts)
 
     def widened(self, covariance: Array, rng: np.random.Generator) -> Self:
         """With an independent source of error added."""
-        pair = self.errors, self.debiased_errors
-        errors, debiased = (e + draw_normal(covariance, len(e), rng).T for e in pair)
-        return replace(self, errors=errors, debiased_errors=debiased)
+        errors = self.errors + draw_normal(covariance, len(self.errors), rng).T
+        added = draw_normal(covariance, len(self.debiased_errors), rng).T
+        return replace(self, errors=errors, debiased_errors=self.debiased_errors + added)
+
+    def raised(self, variances: Array) -> Self:
+        """With this much more variance in each debiased estimate."""
+        return replace(self, debiased_errors=stretched(self.debiased_errors, variances))
 
     def _bound(self, probability: float) -> Array:
         return self.debiased - SimulatedCDF(self.debiased_errors, self.df).quantile(1 - probability)
 
     def _stderr(self) -> Array:
-        errors = self.debiased_errors
         if not self.joint_pairs:
-            return errors.std(axis=0, ddof=1)
-        # Slopes taken at an estimated first stage already carry its quadratic noise. The part
-        # that a pair shares would count it again.
-        return np.sqrt(np.mean((errors[:-1:2] - errors[1::2]) ** 2, axis=0)) / 2
+            return self.debiased_errors.std(axis=0, ddof=1)
+        return np.sqrt(np.mean(self._pair_differences() ** 2, axis=0))
+
+    def _pair_differences(self) -> Array:
+        """The part of the debiased errors that changes sign within a pair.
+
+        Slopes taken at an estimated first stage already carry its quadratic noise. The part that a
+        pair shares would count it again.
+        """
+        return (self.debiased_errors[:-1:2] - self.debiased_errors[1::2]) / 2
 
     def _under_null(self, restrictions: Array, values: Array) -> tuple[Array, Array]:
         covariance = np.atleast_2d(np.cov(self.debiased_errors.T))
         return restrictions @ self.debiased - values, restrictions @ covariance @ restrictions.T
 
     @property
-    def _floors(self) -> Array:
+    def least_pvalues(self) -> Array:
         """The p-values below which a confidence set is the whole line."""
         return 2 * t_cdf(-np.maximum(self.strength, 0), self._strength_df)
 
     @property
     def _strength_df(self) -> Array:
         return self.df if np.ndim(self.strength) else np.full(len(self.df), self.df[0])
+
+
+def in_order_of(draws: Array, ordered: Array) -> Array:
+    """The `ordered` values of each column, in the ranks that the `draws` have."""
+    return np.take_along_axis(ordered, draws.argsort(axis=0).argsort(axis=0), axis=0)
+
+
+def stretched(errors: Array, variances: Array) -> Array:
+    """Draws that are scaled to have this much more variance."""
+    return errors * np.sqrt(1 + variances / np.maximum(errors.var(axis=0), 1e-300))
+
+
+def combined_covariance(covariance: Array, weights: Array) -> Array:
+    """W V W', over the last two axes. It is raised by what rounding may have taken from it."""
+    used = np.flatnonzero(weights.any(axis=0))
+    weights = weights[:, used]
+    covariance = covariance[..., used[:, None], used]
+    out = weights @ covariance @ weights.T
+    first = (0,) * (covariance.ndim - 2)
+    terms = np.abs(weights) @ np.sqrt(np.abs(np.diag(covariance[first])))
+    out[first] += np.diag(np.finfo(float).eps * terms**2)
+    return out
+
+
+def _weighted_sums(values: Array, weights: Array) -> Array:
+    """Along the last axis. A value with no weight may be NaN."""
+    used = weights.any(axis=0)
+    return values[..., used] @ weights[:, used].T
 
 
 def wald_pvalue(statistic: float, n_restrictions: int, df: float) -> float:

@@ -6,9 +6,10 @@ from typing import Any, Self, cast
 import numpy as np
 from scipy import optimize
 
+from ..._dependence import Freedom
 from ..._numerics import Array, draw_normal, generalised_eigenvectors, whitener
 from ..._storage import record
-from .estimates import Estimates, Intervals
+from .estimates import Estimates, Intervals, combined_covariance, in_order_of
 from .simulated_cdf import normal_scores, t_cdf, t_quantile
 
 
@@ -25,17 +26,19 @@ class ScoreInversion:
     __match_args__ = ("root", "blocks", "driving")
 
     def __init__(self, root: Array, blocks: Array, driving: Array | None = None) -> None:
-        self.root, self.blocks, self.n_generated = root, blocks, len(blocks) - 1
+        self.root = root
+        self.blocks = blocks
+        self.n_generated = len(blocks) - 1
         self.driving = np.arange(self.n_generated) if driving is None else driving  # θ in `root`
         self.covariance = self._covariance_at(root)
         # A multi-way variance may be negative until it is `widened`.
         self.variance = np.maximum(np.abs(np.diag(self.covariance)), 1e-300)
         contrast = np.r_[1.0, -root[self.driving]]
         moves = np.vstack([np.zeros(len(root)), -self.covariance[self.driving] / self.variance])
-        own = np.einsum("jlpp->jlp", blocks)
-        own = (own + own.transpose(1, 0, 2)) / 2
-        self._linear = np.einsum("j,lp,jlp->p", contrast, moves, own)
-        self._quadratic = np.einsum("jp,lp,jlp->p", moves, moves, own)
+        variances = np.einsum("jlpp->jlp", blocks)
+        variances = (variances + variances.transpose(1, 0, 2)) / 2
+        self._linear = np.einsum("j,lp,jlp->p", contrast, moves, variances)
+        self._quadratic = np.einsum("jp,lp,jlp->p", moves, moves, variances)
 
     @property
     def strengths(self) -> Array:
@@ -46,6 +49,17 @@ class ScoreInversion:
         blocks = self.blocks.copy()
         blocks[0, 0] += covariance
         return ScoreInversion(self.root, blocks, self.driving)
+
+    def combined(self, weights: Array) -> "ScoreInversion":
+        """Of `weights @ root`, followed by θ, on which their variances depend."""
+        mapping = np.vstack([weights, np.eye(len(self.root))[self.driving]])
+        driving = len(weights) + np.arange(self.n_generated)
+        blocks = combined_covariance(self.blocks, mapping)
+        return ScoreInversion(mapping @ self.root, blocks, driving)
+
+    def shifted(self, shifts: Array) -> "ScoreInversion":
+        """With known amounts added to parameters other than θ."""
+        return ScoreInversion(self.root + shifts, self.blocks, self.driving)
 
     def statistic(self, null: Array) -> Array:
         """Each parameter's z statistic."""
@@ -82,17 +96,19 @@ class ScoreInversion:
         One restriction takes the nearest point, as the intervals do. With several, their noise
         adds up to drag that point to where the variance is least, so θ is searched for.
         """
-        gap, covariance = restrictions @ self.root - values, self.covariance
+        gap = restrictions @ self.root - values
+        covariance = self.covariance
         root, _ = whitener(restrictions @ covariance @ restrictions.T)
         pull = covariance[self.driving] @ restrictions.T @ root.T
-        nearest, own = -pull @ root @ gap, covariance[np.ix_(self.driving, self.driving)]
-        shares, free = generalised_eigenvectors(own - pull @ pull.T, own)
+        nearest = -pull @ root @ gap
+        of_theta = covariance[np.ix_(self.driving, self.driving)]
+        shares, free = generalised_eigenvectors(of_theta - pull @ pull.T, of_theta)
         free = free[:, (shares > 1e-9) & (len(gap) > 1)].T  # what the null leaves open of θ
         rows = np.vstack([restrictions, free @ np.eye(len(self.root))[self.driving]])
         blocks = rows @ self.blocks @ rows.T
 
         def at(step: Array) -> tuple[Array, Array]:
-            move = nearest + own @ free.T @ step
+            move = nearest + of_theta @ free.T @ step
             contrast = np.r_[1.0, -self.root[self.driving] - move]
             return np.r_[gap, -free @ move], np.tensordot(np.outer(contrast, contrast), blocks)
 
@@ -104,18 +120,27 @@ class ScoreInversion:
         return at(optimize.minimize(statistic, start).x if len(free) else start)
 
     def draws(self, n_draws: int, df: Array, rng: np.random.Generator) -> Array:
-        """Parameter draws whose marginal quantiles are the bounds, joined by a normal copula."""
-        ranks = draw_normal(self.covariance, n_draws, rng).T.argsort(axis=0).argsort(axis=0)
+        """Parameter draws whose marginal quantiles are the bounds, joined by a normal copula.
+
+        That loses a correlation near ±1, so a function of several parameters must not use them.
+        """
+        return in_order_of(
+            draw_normal(self.covariance, n_draws, rng).T, self.quantiles(n_draws, df)
+        )
+
+    def quantiles(self, n_draws: int, df: Array) -> Array:
+        """Each parameter's bounds at evenly spaced probabilities, shape (n_draws, n_params)."""
         probabilities = t_cdf(normal_scores(n_draws), np.inf)[:, None]
         half = t_quantile(probabilities[: (n_draws + 1) // 2], df)  # it is slow, and symmetric
         critical = np.vstack([half, -half[: n_draws // 2][::-1]])
         # Past this critical value a bound is infinite, which a draw cannot be.
         limit = 0.999 * self.strengths
-        return np.take_along_axis(self.bound(np.clip(critical, -limit, limit)), ranks, axis=0)
+        return self.bound(np.clip(critical, -limit, limit))
 
     def _coefficients(self, critical: Array) -> tuple[Array, Array, Array]:
         square = critical**2
-        leading, centre = 1 - square * self._quadratic, square * self._linear
+        leading = 1 - square * self._quadratic
+        centre = square * self._linear
         return leading, centre, centre**2 + leading * square * self.variance
 
     def _covariance_at(self, params: Array) -> Array:
@@ -139,11 +164,43 @@ class InvertedEstimates(Estimates):
     def confidence_sets(self, level: float) -> list[Intervals]:
         exact = self.inversion.exact_sets(t_quantile((1 + level) / 2, self.df))
         choices = zip(exact, super().confidence_sets(level), self._is_exact(level), strict=True)
-        return [own if is_exact else hull for own, hull, is_exact in choices]
+        return [pieces if is_exact else hull for pieces, hull, is_exact in choices]
 
     def pvalues(self, level: float) -> Array:
-        own = 2 * t_cdf(-np.abs(self.inversion.statistic(np.zeros(len(self.names)))), self.df)
-        return np.where(self._is_exact(level), own, np.maximum(own, super()._floors))
+        exact = 2 * t_cdf(-np.abs(self.inversion.statistic(np.zeros(len(self.names)))), self.df)
+        return np.where(self._is_exact(level), exact, np.maximum(exact, super().least_pvalues))
+
+    def covariance_of(self, method: str = "debiased") -> Array:
+        return self.inversion.covariance if method == "debiased" else super().covariance_of(method)
+
+    def combined(self, weights: Array, freedom: Freedom) -> "InvertedEstimates":
+        """Each gets the set that it would have as a coefficient of the same model."""
+        driving = self.inversion.driving
+        mapping = np.vstack([weights, np.eye(len(self.names))[driving]])
+        overlap = freedom.overlap
+        if overlap is not None:
+            overlap = np.r_[overlap, np.zeros(len(driving))]
+        linear = super().combined(mapping, Freedom(np.r_[freedom.df, self.df[driving]], overlap))
+        inversion = self.inversion.combined(weights)
+
+        # LIML's strengths are scaled down, and a signal below zero gives them its sign.
+        given = np.broadcast_to(self.strength, len(self.names))[driving]
+        factor = np.min(given / self.inversion.strengths[driving])
+        strength = abs(factor) * inversion.strengths
+        if factor < 0:
+            strength = np.minimum(strength, linear.strength)
+        fields = vars(linear) | {"strength": strength}
+        return InvertedEstimates(**fields, inversion=inversion)
+
+    def ordered_errors(self, j: int, n_draws: int) -> Array:
+        alone = self.inversion.combined(np.eye(1, len(self.df), j))
+        return self.debiased[j] - alone.quantiles(n_draws, self.df[[j]])[::-1, 0]
+
+    def shifted(self, shifts: Array) -> Self:
+        return replace(super().shifted(shifts), inversion=self.inversion.shifted(shifts))
+
+    def raised(self, variances: Array) -> Self:
+        return replace(self, inversion=self.inversion.widened(np.diag(variances)))
 
     def widened(self, covariance: Array, rng: np.random.Generator) -> Self:
         errors = self.errors + draw_normal(covariance, len(self.errors), rng).T
@@ -161,10 +218,10 @@ class InvertedEstimates(Estimates):
         return self.inversion.under_null(restrictions, values)
 
     @property
-    def _floors(self) -> Array:
+    def least_pvalues(self) -> Array:
         # Release 0.1 had one strength for all, and its stored models keep their p-values.
         exact = self._is_exact(0.95) & bool(np.ndim(self.strength))
-        return np.where(exact, 0, super()._floors)
+        return np.where(exact, 0, super().least_pvalues)
 
     def _is_exact(self, level: float) -> Array:
         """Only a lone θ's rays can be trusted, and none if the signal is significantly negative."""

@@ -23,7 +23,8 @@ class ProfiledEstimates(InvertedEstimates):
 
     def ends(self, critical: Array) -> Array:
         """The outermost values that are accepted: the upper for a positive critical value."""
-        best, sides = self.scores.argmin(), []
+        best = self.scores.argmin()
+        sides = []
         for part in (slice(best, None, -1), slice(best, None)):
             least_beyond = np.minimum.accumulate(self.scores[part][::-1])[::-1]
             sides.append(np.interp(np.abs(critical), least_beyond, self.grid[part]))
@@ -36,7 +37,8 @@ class ProfiledEstimates(InvertedEstimates):
     def bound(self, probability: float, method: str) -> Array:
         if method != "debiased":
             return super().bound(probability, method)
-        critical, end = t_quantile(probability, self.df[0]), -int(probability > 0.5)
+        critical = t_quantile(probability, self.df[0])
+        end = -int(probability > 0.5)
         out = np.where(
             super().is_bounded(probability), self._bound(probability), np.copysign(np.inf, critical)
         )

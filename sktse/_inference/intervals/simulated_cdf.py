@@ -18,6 +18,11 @@ def t_cdf(value: Any, df: Any) -> Array:
     return _student(special.ndtr, special.stdtr, value, df)
 
 
+def t_bound(estimate: Any, stderr: Any, df: Any, probability: float) -> Array:
+    """The value that the truth lies below with this confidence, by Student's t."""
+    return estimate + t_quantile(probability, df) * stderr
+
+
 def _student(normal: Any, student: Any, x: Any, df: Any) -> Array:
     out = normal(x) + np.zeros(np.shape(df))
     return out if np.isinf(df).all() else np.where(np.isinf(df), out, student(df, x))

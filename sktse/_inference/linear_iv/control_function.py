@@ -10,45 +10,67 @@ from ..._first_stage import Projection
 from ..._numerics import Matrix
 from ..._solvers import least_squares
 from ..intervals.inversion import ScoreInversion
-from ..stages import Solution, Stages
-from ..textbook import Textbook
+from ..linearisation import Influence, linearise
+from ..refinements import InvertedScore
+from ..simulation.simulated_route import ROOT_METHOD, simulator_of
+from ..solution import RouteResult
+from ..stages import Stages
 from .liml import liml
-from .linear_route import findings_of, inverted, same_rows
+from .linear_route import findings_of, same_rows
 from .root import CorrectedScore
 
 
-def invert_control_function(stages: Stages, plain: Solution, projection: Projection) -> Solution:
-    """The residuals' coefficients are y's on them, less θ."""
-    form, _ = same_rows(stages, projection)
-    m, weights = form.n_generated, form.solver.weights
-    on_residuals = least_squares(Matrix.of(form.residuals[:, 1:]), weights)
+def invert_control_function(stages: Stages, debias: str) -> RouteResult:
+    """The residuals' coefficients are y's slopes on them, less θ."""
+    problem = stages.problem
+    form, _ = same_rows(stages, cast(Projection, stages.first.projection))
+    m = form.n_generated
+    on_residuals = least_squares(Matrix.of(form.residuals[:, 1:]), form.solver.weights)
     slopes = on_residuals.to_design(on_residuals.coefficients(form.residuals[:, :1]))[:, 0]
     rows = on_residuals.to_design(on_residuals.solve(on_residuals.matrix.toarray().T)).T
-    extra = Term(Matrix.of(rows), form.errors() @ np.r_[1.0, -slopes])
-    score = CorrectedScore(form, form.variances(extra=extra))
-    theta, root, blocks = (
-        liml(form, extra) if plain.debias == "liml" else (score.estimate, *score.inversion())
-    )
+    on_slopes = Term(Matrix.of(rows), form.errors() @ np.r_[1.0, -slopes])
+    score = CorrectedScore(form, form.variances(extra=on_slopes))
+    root = liml(form, on_slopes) if debias == "liml" else score.solve()
+    strength, weakest = stages.judge(score.strengths.min(), bounds=True)
 
     # From [θ, controls, slopes] to `coef_`'s order, which has the intercept last.
-    mapping = np.eye(len(root) + m)
-    mapping[-m:, :m] = -np.eye(m)
-    order = list(range(len(mapping)))
-    if plain.estimates.has_intercept:
-        order.append(order.pop(len(root) - 1))
+    count = len(root.values)
+    order = list(range(count + m))
+    if problem.has_intercept:
+        order.append(order.pop(count - 1))
+    mapping = np.eye(count + m)
+    mapping[count:, :m] = -np.eye(m)
+    mapping = mapping[order]
     inversion = ScoreInversion(
-        mapping[order] @ np.r_[root, slopes], mapping[order] @ blocks @ mapping[order].T
+        mapping @ np.r_[root.values, slopes], mapping @ root.blocks @ mapping.T
     )
-    own = form.freedom(inverted=True)
-    df, overlap, shortfall = (np.r_[v, v[:m]][order] for v in np.broadcast_arrays(*own))
-    stacked = cast(Textbook, plain.textbook)
-    variances = np.r_[form.textbook().variances, np.full(m, np.nan)][order]
-    plain = replace(
-        plain, estimates=replace(plain.estimates, df=df, overlap=overlap),
-        findings=plain.findings | findings_of(form, df[0]), shortfall=shortfall,
-        textbook=stacked._replace(
-            variances=np.where(np.isnan(variances), stacked.variances, variances)
+
+    def influence() -> Influence:
+        of_slopes = Influence([(on_slopes, mapping[:, count:])], form.dependence)
+        return root.influence().mapped(mapping[:, :count]) + of_slopes
+
+    # A residual's coefficient has the degrees of freedom of its column's.
+    freedom = form.freedom(inverted=True).take([j % count for j in order])
+    debiased = np.r_[slopes - root.theta, form.with_controls(root.theta)[m:], root.theta]
+    fit = linearise(problem, stages.first.sampler, stages.sample, debiased, freedom=freedom)
+    # 2SLS's sandwich serves all but the residuals' coefficients.
+    places = np.eye(count + m)[order]
+    of_residuals = fit.raw_influence.mapped(np.diag(places[:, count:].sum(axis=1)))
+    raw_influence = form.raw_influence().mapped(places[:, :count]) + of_residuals
+    return RouteResult(
+        fit=replace(fit, influence=influence, raw_influence=raw_influence),
+        refinement=InvertedScore(
+            errors=simulator_of(stages, problem).plug_in_errors(),
+            inversion=inversion,
+            weakest=weakest,
+            is_liml=debias == "liml",
         ),
-    )  # fmt: skip
-    debiased = np.r_[slopes - theta, form.with_controls(theta)[m:], theta]
-    return inverted(stages, plain, debiased, inversion, score=score)
+        debias=debias,
+        method=ROOT_METHOD,
+        plug_in=problem.to_user(problem.params),
+        debiased=debiased,
+        reported=problem.reported,
+        findings={"strength": strength, **findings_of(form, freedom.df[0])},
+        problem=problem,
+        noise_share=form.noise_share,
+    )

@@ -7,16 +7,19 @@ be taken out of the instrument. With many weak instruments that is most of the n
 import numpy as np
 
 from ..._dependence import Term
-from ..._numerics import Array, generalised_eigenvectors, solve
+from ..._numerics import generalised_eigenvectors, solve
+from .root import Root
 from .same_rows import SameRows
 
 _FULLER = 1.0
 
 
-def liml(form: SameRows, extra: Term | None) -> tuple[Array, Array, Array]:
-    """The estimate, then the root with the reported controls and its covariance's blocks."""
-    m, weights = form.n_generated, form.solver.weights[:, None]
-    corrected, total = form.gram - form.surplus * form.traces, form.net.T @ (weights * form.net)
+def liml(form: SameRows, extra: Term | None) -> Root:
+    """`extra` is as in `SameRows.variances`."""
+    m = form.n_generated
+    weights = form.solver.weights[:, None]
+    corrected = form.gram - form.surplus * form.traces
+    total = form.net.T @ (weights * form.net)
     ratio = generalised_eigenvectors(corrected, total)[0][0]
     # Fuller's step back from the least ratio gives it moments.
     ratio -= form.surplus * _FULLER / (len(weights) - form.solver.n_parameters)
@@ -24,9 +27,13 @@ def liml(form: SameRows, extra: Term | None) -> tuple[Array, Array, Array]:
     theta = solve(pencil[1:, 1:], pencil[1:, 0])
     contrast = np.r_[1.0, -theta]
     # Each generated column, less its regression on the error.
-    purge = np.eye(m + 1)[:, 1:] - np.outer(contrast, contrast @ total[:, 1:]) / (
-        contrast @ total @ contrast
-    )
-    variances = form.variances(form.instruments @ purge, extra)
+    slopes = contrast @ total[:, 1:] / (contrast @ total @ contrast)
+    instruments = form.instruments @ (np.eye(m + 1)[:, 1:] - np.outer(contrast, slopes))
+    variances = form.variances(instruments, extra)
     mapping = form.error_map(pencil[1:, 1:], len(variances[0, 0]))
-    return theta, form.reported_at(theta), mapping @ variances @ mapping.T
+    return Root(
+        theta=theta,
+        values=form.reported_at(theta),
+        blocks=mapping @ variances @ mapping.T,
+        influence=lambda: form.influence(theta, instruments, pencil[1:, 1:]),
+    )

@@ -1,56 +1,44 @@
 """Inference for linear IV, where y is projected on the instruments too."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
 from ..._checks import listing
 from ..._columns import Sample
+from ..._dependence import Freedom
 from ..._first_stage import Equation, Projection, ShownTerms
-from ..._numerics import (
-    Array,
-    Settings,
-    Stream,
-    antithetic,
-    generalised_eigenvectors,
-    stream,
-    whitener,
-)
+from ..._numerics import Array, whitener
 from ..._plug_ins import Layout
 from ..._second_stage import not_identified
-from ..debiasing import locate, monte_carlo_errors
-from ..intervals.estimates import Estimates
-from ..intervals.inversion import InvertedEstimates, ScoreInversion
-from ..stages import Solution, Stages
+from ..debiasing import BiasDraws, locate
+from ..intervals.inversion import ScoreInversion
+from ..linearisation import Influence, Linearisation
+from ..refinements import InvertedScore, Refinement, SimulatedQuantiles
+from ..solution import RouteResult
+from ..stages import Stages
+from .iv_draws import IVDraws
 from .iv_tests import f_statistics, overidentification
 from .liml import liml
-from .network_profile import profiled
+from .network_profile import ProfiledScore
 from .reduced_form import ReducedForm, RowForm
-from .root import CorrectedScore, own_strengths
+from .root import CorrectedScore
 from .same_rows import SameRows
 
-INVERTED = ("root", "liml")
-
-
-def is_least_squares(stages: Stages) -> bool:
-    model = stages.second._index_model
-    return model is not None and model.family.is_linear and not model.is_penalised
-
-
-def shares_rows_and_controls(stages: Stages) -> bool:
-    """Whether the first stage is least squares, on the second's rows and with its controls."""
-    projection, sample = stages.first.projection, stages.sample
-    same_controls = projection and projection.controls.names == stages.layout.exogenous.names
-    return bool(same_controls and (sample.first & sample.second).all())
+METHOD = "linear IV, with y projected on the instruments"
+_INVERTED = ("root", "liml")
 
 
 def reported_by(layout: Layout, kept: Array) -> tuple[list[int], list[int]]:
     """What gets inference: in the layout, and among the controls, which lead `kept`."""
-    m, count = len(layout.varying), len(layout.exogenous.names)
-    own = np.ones(len(layout.names), dtype=bool)
-    own[m : m + count] = kept[:count]
-    reported = layout.reported(own)
+    m = len(layout.varying)
+    count = len(layout.exogenous.names)
+    is_kept = np.ones(len(layout.names), dtype=bool)
+    is_kept[m : m + count] = kept[:count]
+    reported = layout.reported(is_kept)
     return reported, [j - m for j in reported if m <= j < m + count]
 
 
@@ -58,18 +46,22 @@ def same_rows(
     stages: Stages, projection: Projection, shown: ShownTerms | None = None
 ) -> tuple[SameRows, list[int]]:
     """The reduced form, and the positions in the layout that get inference."""
-    sample, (reported, controls) = stages.sample, reported_by(stages.layout, projection.solver.kept)
+    sample = stages.sample
+    reported, controls = reported_by(stages.layout, projection.solver.kept)
     form = SameRows(projection, sample, controls, shown)
     check_identified(form, sample, sample.weights @ sample.generated**2)
     return form, reported
 
 
-def infer_linear_iv(stages: Stages, debias: str, projection: Projection) -> Solution:
+def infer_linear_iv(stages: Stages, debias: str) -> RouteResult:
+    projection = cast(Projection, stages.first.projection)
     form, reported = same_rows(stages, projection, projection.shown)
+    result = solve_linear_iv(stages, debias, form, reported)
+    refinement = result.refinement
+    if debias in _INVERTED and form.feedback:
+        refinement = ProfiledScore(**vars(refinement), form=form)
     equations = with_reduced_form(form.equations) if form.equations else None
-    solution = replace(solve_linear_iv(stages, debias, form, reported), equations=equations)
-    check_rows(form, solution.estimates.n_coefficients)
-    return profiled(solution, form) if debias in INVERTED and form.feedback else solution
+    return replace(result, refinement=refinement, equations=equations)
 
 
 def with_reduced_form(equations: list[Equation]) -> list[Equation]:
@@ -77,36 +69,69 @@ def with_reduced_form(equations: list[Equation]) -> list[Equation]:
     return [*equations[1:], replace(equations[0], is_reduced_form=True)]
 
 
-def solve_linear_iv(stages: Stages, debias: str, form: RowForm, reported: list[int]) -> Solution:
-    layout, settings = stages.layout, stages.settings
-    simulation, score = _Simulation(form, settings), CorrectedScore(form)
-    errors, freedom = simulation.errors(form.plug_in), form.freedom(debias in INVERTED)
-    theta = form.plug_in - locate(errors[:, : form.n_generated], debias)
-    centred = simulation.errors(theta)
-    estimates = Estimates(
-        [layout.names[j] for j in reported], has_intercept=layout.intercept in reported,
-        n_rows=form.n_rows, plug_in=form.reported_at(form.plug_in),
-        debiased=form.reported_at(theta), errors=errors,
-        debiased_errors=centred - locate(centred, debias), df=freedom.df, overlap=freedom.overlap,
-    )  # fmt: skip
-    strength = stages.judge(score.strengths.min(), bounds=False)[0]
-    findings = {"strength": strength, **findings_of(form, freedom.df[0])}
-    solution = Solution(
-        estimates=estimates, findings=findings | monte_carlo_errors(estimates, errors, debias),
-        debias=debias, method="linear IV, with y projected on the instruments",
-        plug_in=form.with_controls(form.plug_in), debiased=form.with_controls(theta),
-        noise_share=noise_share(form), reported=reported, shortfall=freedom.shortfall,
-        textbook=form.textbook(),
-    )  # fmt: skip
-    if debias not in INVERTED:
-        return solution
-    theta, *parts = (
-        liml(cast(SameRows, form), None)
-        if debias == "liml"
-        else (score.estimate, *score.inversion())
+def solve_linear_iv(stages: Stages, debias: str, form: RowForm, reported: list[int]) -> RouteResult:
+    """By the root, by LIML, or by the paper's one correction step."""
+    draws = IVDraws(form, stages.settings)
+    errors = draws.errors(form.plug_in)
+    score = CorrectedScore(form)
+    freedom = form.freedom(debias in _INVERTED)
+    strength, weakest = stages.judge(score.strengths.min(), bounds=True)
+    refinement: Refinement
+    if debias in _INVERTED:
+        root = liml(cast(SameRows, form), None) if debias == "liml" else score.solve()
+        theta = root.theta
+        influence = root.influence
+        refinement = InvertedScore(
+            errors=errors,
+            inversion=ScoreInversion(root.values, root.blocks),
+            weakest=weakest,
+            is_liml=debias == "liml",
+        )
+    else:
+        theta = form.plug_in - locate(errors[:, : form.n_generated], debias)
+        influence = partial(form.root_influence, theta, form.gram[1:, 1:])
+        again = draws.errors(theta)
+        refinement = SimulatedQuantiles(
+            errors=errors,
+            debiased_errors=again - locate(again, debias),
+            bias_draws=BiasDraws(shifts=errors, debias=debias),
+        )
+    fit = linearise_form(stages.layout, form, reported, theta, freedom=freedom, influence=influence)
+    return RouteResult(
+        fit=fit,
+        refinement=refinement,
+        debias=debias,
+        method=METHOD,
+        plug_in=form.with_controls(form.plug_in),
+        debiased=form.with_controls(theta),
+        reported=reported,
+        findings={"strength": strength, **findings_of(form, freedom.df[0])},
+        noise_share=form.noise_share,
     )
-    inversion = ScoreInversion(*parts)
-    return inverted(stages, solution, form.with_controls(theta), inversion, score=score)
+
+
+def linearise_form(
+    layout: Layout,
+    form: RowForm,
+    reported: list[int],
+    theta: Array,
+    *,
+    freedom: Freedom,
+    influence: Callable[[], Influence],
+) -> Linearisation:
+    """2SLS, with `theta` as its debiased estimate."""
+    return Linearisation(
+        names=[layout.names[j] for j in reported],
+        has_intercept=layout.intercept in reported,
+        n_rows=form.n_rows,
+        n_parameters=form.n_parameters,
+        plug_in=form.reported_at(form.plug_in),
+        debiased=form.reported_at(theta),
+        freedom=freedom,
+        dependence=form.dependence,
+        raw_influence=form.raw_influence(),
+        influence=influence,
+    )
 
 
 def findings_of(form: RowForm, df: float) -> dict[str, Any]:
@@ -117,74 +142,10 @@ def findings_of(form: RowForm, df: float) -> dict[str, Any]:
     }
 
 
-def noise_share(form: ReducedForm) -> float:
-    return float(generalised_eigenvectors(form.traces[1:, 1:], form.gram[1:, 1:])[0][-1])
-
-
-def check_rows(form: SameRows, n_coefficients: int) -> None:
-    def scores() -> tuple[Array, Array]:
-        errors = form.solver.weights * (form.net @ np.r_[1.0, -form.plug_in])
-        return form.solver.matrix.dot(form.on_rows[:n_coefficients].T), errors
-
-    form.dependence.check_persistence(scores)
-
-
-def inverted(
-    stages: Stages,
-    plain: Solution,
-    debiased: Array,
-    inversion: ScoreInversion,
-    *,
-    score: CorrectedScore,
-) -> Solution:
-    """The `plain` solution's draws at the plug-in estimate, with a root and its inverted test."""
-    if np.any(plain.shortfall):  # before anything is judged by that variance
-        inversion = inversion.widened(np.diag(plain.shortfall))
-        plain = plain.without_shortfall(stages.settings.seed)
-    before, rng = plain.estimates, stream(stages.settings.seed, Stream.INVERSION)
-    strength, limit = stages.judge(score.strengths.min(), bounds=True)
-    strengths = own_strengths(inversion, limit)
-    if plain.debias == "liml":  # its instrument is chosen by the data, so it cannot judge itself
-        strengths = inversion.strengths * min(
-            limit / inversion.strengths[inversion.driving].min(), 1
-        )
-    shown = debiased[plain.reported]
-    errors = shown - inversion.draws(stages.settings.n_draws, before.df, rng)
-    changed = replace(before, debiased=shown, debiased_errors=errors, strength=strengths)
-    estimates = InvertedEstimates(**vars(changed), inversion=inversion)
-    findings = plain.findings | {"strength": strength} | monte_carlo_errors(estimates, None)
-    return replace(plain, estimates=estimates, findings=findings, debiased=debiased)
-
-
-class _Simulation:
-    """The paper's draws: the score b_s'(a_s − b_s θ), over the Hessian b'b."""
-
-    def __init__(self, form: RowForm, settings: Settings) -> None:
-        k, self._n_draws = form.n_instruments, settings.n_draws
-        readouts = form.draw(settings.n_draws, stream(settings.seed, Stream.DRAWS))
-        moves = [readout[:k] for readout in readouts]
-        # The score's change is linear plus quadratic in a draw, and a pair shares the second.
-        cross = np.array([form.coordinates.T @ move for move in moves])
-        controls = np.stack([readout[k:] for readout in readouts], axis=1)
-        self._linear = np.concatenate([(cross + cross.transpose(1, 0, 2))[1:], controls])
-        self._quadratic = np.array(
-            [[np.einsum("ks,ks->s", b, a) for a in moves] for b in moves[1:]]
-        )
-        self._mapping = form.error_map(form.gram[1:, 1:])
-
-    def errors(self, theta: Array) -> Array:
-        contrast = np.r_[1.0, -theta]
-        linear = antithetic(self._mapping @ (contrast @ self._linear), self._n_draws)
-        quadratic = self._mapping[:, : len(theta)] @ (contrast @ self._quadratic)
-        return (linear + quadratic.repeat(2, axis=1)[:, : self._n_draws]).T
-
-
 def check_identified(form: ReducedForm, sample: Sample, squares: Array) -> None:
     """`squares` are the generated columns' weighted sums of them."""
-    names, instruments = (
-        sample.generated_names,
-        [sample.table.names[j] for j in sample.roles.instruments],
-    )
+    names = sample.generated_names
+    instruments = [sample.table.names[j] for j in sample.roles.instruments]
     if form.n_instruments < form.n_generated:
         given = f"the instruments ({listing(instruments)})" if instruments else "the instruments"
         raise not_identified(

@@ -6,17 +6,16 @@ from typing import cast
 import numpy as np
 
 from ..._dependence import Term
-from ..._first_stage import RowErrors
-from ..._numerics import Array, Matrix, Stream, draw_normal, solve, stream, whitener
+from ..._first_stage import RowErrors, Sampler
+from ..._numerics import Array, Stream, draw_normal, solve, stream, whitener
 from ..._plug_ins import RowSlopes
 from ..._second_stage import Problem
 from ..._solvers import least_squares
-from ..intervals.estimates import Estimates
-from ..stages import Solution, Stages
-from ..textbook import sandwich_of
-from ..trust import check_problem
-from .linear_route import noise_share
-from .other_rows import invert_form
+from ..linearisation import Influence, linearise
+from ..refinements import InvertedScore
+from ..solution import RouteResult
+from ..stages import Stages
+from .other_rows import solve_form
 from .reduced_form import ReducedForm
 
 
@@ -27,17 +26,21 @@ class NoisyColumns(ReducedForm):
     """
 
     def __init__(self, problem: Problem, errors: list[RowErrors]) -> None:
-        data, slopes = problem.data, cast(RowSlopes, problem.data.slopes)
-        (varying, fixed, offset, _), weights = data.regressors, data.weights[:, None]
-        controls, m = least_squares(fixed, data.weights), varying.shape[1]
+        data = problem.data
+        slopes = cast(RowSlopes, data.slopes)
+        varying, fixed, offset, _ = data.regressors
+        weights = data.weights[:, None]
+        controls = least_squares(fixed, data.weights)
+        m = varying.shape[1]
         outcomes = np.column_stack([data.y - (0 if offset is None else offset), varying])
         net = controls.residuals(outcomes)
-        gram, x = net.T @ (net * weights), net[:, 1:]
+        gram = net.T @ (net * weights)
+        x = net[:, 1:]
         self.coordinates = whitener(gram[1:, 1:])[0] @ gram[1:]
         self.on_controls = controls.to_design(controls.coefficients(outcomes))
         self.reported = [j - m for j in problem.reported if j >= m]
 
-        own = np.zeros((len(net), m + 1, m + 1))  # each row's part of the noise in the Gram matrix
+        noise = np.zeros((len(net), m + 1, m + 1))  # each row's, in the Gram matrix
         for (stderr, groups), columns, shift in zip(errors, *slopes, strict=True):
             moves = stderr[:, None] * np.column_stack([-shift, columns])
             absorbed = (
@@ -45,8 +48,8 @@ class NoisyColumns(ReducedForm):
                 if groups.max() + 1 < len(groups)
                 else controls.leverage[:, None] * moves
             )
-            own += (moves * weights)[:, :, None] * (moves - absorbed)[:, None]
-        self._traces = own.sum(axis=0)
+            noise += (moves * weights)[:, :, None] * (moves - absorbed)[:, None]
+        self._traces = noise.sum(axis=0)
 
         # The errors that each outcome leaves if the corrected score is zero, whatever θ is.
         left = x @ solve(gram[1:, 1:], self._traces[1:])
@@ -55,7 +58,9 @@ class NoisyColumns(ReducedForm):
         readout = controls.to_design(controls.solve(np.eye(controls.rank)))[self.reported]
         rows = np.hstack([x, controls.matrix.dot(readout.T)]) * weights
         scores = rows[:, None] * left[:, :, None]
-        scores[:, :, :m] -= own[:, 1:].swapaxes(1, 2)
+        scores[:, :, :m] -= noise[:, 1:].swapaxes(1, 2)
+        self._scores = scores
+        self._dependence = data.dependence
         joint = data.dependence.joint([Term.of(scores.reshape(len(net), -1))])
         self._variances = joint.reshape(m + 1, rows.shape[1], m + 1, -1).swapaxes(1, 2)
 
@@ -74,36 +79,46 @@ class NoisyColumns(ReducedForm):
         return np.zeros(1)
 
     def signal_variance(self, direction: Array) -> float:
-        m, u = self.n_generated, direction
-        return float(u @ (self._variances[1:, 1:, :m, :m] @ u @ u) @ u)
+        m = self.n_generated
+        variances = self._variances[1:, 1:, :m, :m] @ direction @ direction
+        return float(direction @ variances @ direction)
+
+    def root_influence(self, theta: Array, jacobian: Array) -> Influence:
+        scores = np.r_[1.0, -theta] @ self._scores
+        return Influence.of(scores, self._dependence).mapped(self.error_map(jacobian))
 
 
-def infer_with_noisy_columns(stages: Stages, problem: Problem, errors: list[RowErrors]) -> Solution:
-    form, settings, reported = NoisyColumns(problem, errors), stages.settings, problem.reported
-    plug_in, readout, freedom = (
-        problem.to_user(problem.params),
-        problem.readout(),
-        problem.freedom(),
-    )
-    term = problem.score_term(problem.params)
-    rows = Term(Matrix.of(term.matrix.dot(readout.T)), term.residual)
+def invert_with_noisy_columns(stages: Stages, debias: str) -> RouteResult:
+    problem = stages.problem
+    settings = stages.settings
+    form = NoisyColumns(problem, stages.first.sampler.row_errors() or [])
+    root = solve_form(stages, form)
+    freedom = problem.freedom()
+    fit = linearise(problem, Sampler(), stages.sample, root.debiased, freedom=freedom)
+
+    # The residuals hold the estimates' noise, so the second stage's own sandwich counts it.
+    alone = Influence([(problem.score_term(problem.params), problem.readout())], problem.dependence)
     rng = stream(settings.seed, Stream.DRAWS)
-    draws = draw_normal(problem.dependence.joint([rows]), settings.n_draws, rng).T
-    estimates = Estimates(
-        [problem.names[j] for j in reported], has_intercept=problem.has_intercept,
-        n_rows=problem.n_rows, plug_in=plug_in[reported], debiased=plug_in[reported],
-        errors=draws, debiased_errors=draws, df=freedom.df, overlap=freedom.overlap,
-    )  # fmt: skip
+    noise = draw_normal(alone.summed().covariance(), settings.n_draws, rng).T
+
+    def influence() -> Influence:
+        rows = Term.of(root.influence().rows()).scatter(stages.sample.second)
+        return Influence([(rows, np.eye(rows.width))], stages.sample.dependence)
+
     reliability = 1 - np.diag(form.traces)[1:] / np.diag(form.gram)[1:]
-    usual = stages.sample.dependence.textbook(stages.sample.weights)
-    plain = Solution(
-        estimates=estimates, findings={"reliability": reliability},
-        debias="root", method="the root of the score, corrected for the estimates' noise",
-        plug_in=plug_in, debiased=plug_in, reported=reported, problem=problem,
-        noise_share=noise_share(form), shortfall=freedom.shortfall,
-        textbook=sandwich_of(problem, [], usual, stages.sample.second),
-    )  # fmt: skip
-    check_problem(stages, problem)
-    solution = invert_form(stages, plain, form)
-    biased = draws + (plug_in - solution.debiased)[reported]
-    return replace(solution, estimates=replace(solution.estimates, errors=biased))
+    return RouteResult(
+        fit=replace(fit, influence=influence, has_sandwich=True),
+        refinement=InvertedScore(
+            errors=noise + fit.plug_in - fit.debiased,
+            inversion=root.inversion,
+            weakest=root.weakest,
+        ),
+        debias=debias,
+        method="the root of the score, corrected for the estimates' noise",
+        plug_in=problem.to_user(problem.params),
+        debiased=root.debiased,
+        reported=problem.reported,
+        findings={"reliability": reliability, "strength": root.strength},
+        problem=problem,
+        noise_share=form.noise_share,
+    )

@@ -7,8 +7,8 @@ from itertools import product
 import numpy as np
 
 from ..._dependence import Dependence, Freedom
-from ..._numerics import Array, is_large_and_symmetric, row_chunks, solve
-from ..textbook import Textbook
+from ..._numerics import Array, generalised_eigenvectors, is_large_and_symmetric, row_chunks, solve
+from ..linearisation import Influence
 
 
 @dataclass(frozen=True)
@@ -137,6 +137,11 @@ class ReducedForm:
         return self.surplus * np.reshape(out, (m + 1, m, m + 1, m)).swapaxes(1, 2)
 
     @property
+    def noise_share(self) -> float:
+        """Of the generated columns' fitted variation, in their noisiest combination."""
+        return float(generalised_eigenvectors(self.traces[1:, 1:], self.gram[1:, 1:])[0][-1])
+
+    @property
     def plug_in(self) -> Array:
         return solve(self.gram[1:, 1:], self.gram[1:, 0])
 
@@ -156,6 +161,10 @@ class ReducedForm:
         out[:m, :m], out[m : m + len(loadings), :m] = inverse, -loadings @ inverse
         return out
 
+    def root_influence(self, theta: Array, jacobian: Array) -> Influence:
+        """On the corrected score's root and the reported controls, if its rows are at hand."""
+        raise NotImplementedError
+
 
 class RowForm(ReducedForm):
     """One in which y and the generated columns are seen in the same rows."""
@@ -163,6 +172,7 @@ class RowForm(ReducedForm):
     dependence: Dependence
     readout: Array
     n_rows: int
+    n_parameters: int  # of the second stage
 
     @property
     def on_rows(self) -> Array:
@@ -177,13 +187,14 @@ class RowForm(ReducedForm):
         if not (inverted and self.dependence.counts_rows):
             return found
         is_control = np.arange(len(found.df)) >= self.n_generated
-        return Freedom(np.where(is_control, found.df, np.inf), found.overlap * is_control)
+        overlap = None if found.overlap is None else found.overlap * is_control
+        return found._replace(df=np.where(is_control, found.df, np.inf), overlap=overlap)
 
     def _freedom(self) -> Freedom:
         raise NotImplementedError
 
-    def textbook(self) -> Textbook:
-        """2SLS's sandwich."""
+    def raw_influence(self) -> Influence:
+        """That of 2SLS's sandwich."""
         raise NotImplementedError
 
     def draw(self, n_draws: int, rng: np.random.Generator) -> list[Array]:

@@ -1,26 +1,37 @@
 """Linear IV by the root of the bias-corrected score, f(θ) = N − Dθ."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._numerics import Array, generalised_eigenvectors
-from ..intervals.inversion import ScoreInversion
+from ..linearisation import Influence
 from .reduced_form import ReducedForm, trace_of_product
 
 # Effects are taken to differ only as far as the evidence exceeds this many standard errors.
 _HETEROGENEITY_ERRORS = 2.0
-# A signal this many standard errors below zero says nothing about any coefficient.
-_VOID_STRENGTH = -1.96
+
+
+class Root(NamedTuple):
+    """An estimate of θ, and the score's root and covariance, as `ScoreInversion` takes them."""
+
+    theta: Array
+    values: Array  # the root, then the reported controls
+    blocks: Array
+    influence: Callable[[], Influence]  # on those
 
 
 class CorrectedScore:
     """N = b'a − κ tr S_ba and D = b'b − κ tr S_bb, and what follows from them."""
 
     def __init__(self, form: ReducedForm, variances: Array | None = None) -> None:
-        self.form, self.m = form, form.n_generated
+        self.form = form
+        self.m = form.n_generated
         self.corrected = form.gram - form.bias
-        self.numerator, self.jacobian = self.corrected[1:, 0], self.corrected[1:, 1:]
+        self.numerator = self.corrected[1:, 0]
+        self.jacobian = self.corrected[1:, 1:]
         self.variances = form.variances() if variances is None else variances
         self.variances[..., : self.m, : self.m] += form.squared_noise()
         self.eigenvalues, self.directions = generalised_eigenvectors(
@@ -47,12 +58,17 @@ class CorrectedScore:
     def root(self) -> Array:
         return self.directions @ (self.directions.T @ self.numerator / self.eigenvalues)
 
-    def inversion(self) -> tuple[Array, Array]:
-        """The root with the reported controls, and its covariance as in `ScoreInversion`."""
-        form, variances = self.form, self.variances.copy()
+    def solve(self) -> Root:
+        form = self.form
+        variances = self.variances.copy()
         variances[0, 0, : self.m, : self.m] += self._heterogeneity()
         mapping = form.error_map(self.jacobian, len(variances[0, 0]))
-        return form.reported_at(self.root()), mapping @ variances @ mapping.T
+        return Root(
+            theta=self.estimate,
+            values=form.reported_at(self.root()),
+            blocks=mapping @ variances @ mapping.T,
+            influence=lambda: form.root_influence(self.estimate, self.jacobian),
+        )
 
     def _heterogeneity(self) -> Array:
         """What is added to Var f if effects differ, so that e = a − bθ has a mean of its own."""
@@ -72,11 +88,3 @@ class CorrectedScore:
                 out[j] = max(excess - _HETEROGENEITY_ERRORS**2 * noise / excess, 0)
         back = np.linalg.inv(self.directions)
         return back.T @ np.diag(out) @ back
-
-
-def own_strengths(inversion: ScoreInversion, weakest: float) -> Array:
-    """Each parameter's, given the first stage's signed strength in its `weakest` direction."""
-    own = inversion.strengths
-    if weakest < _VOID_STRENGTH:
-        return np.full(len(own), -np.inf)
-    return np.where((weakest < 0) & (own <= -_VOID_STRENGTH), -own, own)

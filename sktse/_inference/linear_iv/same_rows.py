@@ -17,7 +17,7 @@ from ..._first_stage import (
 from ..._numerics import Array, Matrix, as_columns, banded_product, sandwich, weighted, whitener
 from ..._solvers import LEVERAGE_ONE, least_squares
 from ..intervals.estimates import wald_pvalue
-from ..textbook import Textbook
+from ..linearisation import Influence
 from .reduced_form import Blocks, RowForm
 
 
@@ -37,6 +37,7 @@ class SameRows(RowForm):
         self.dependence, self._sample_weights = sample.dependence, sample.weights
         self.n_rows = len(sample.y)
         self.controls = controls = solver.leading(p := projection.n_controls)
+        self.n_parameters = controls.n_parameters + sample.generated.shape[1]
         outcomes = as_columns([sample.y, *sample.generated.T])
         sums, self.readout = solver.sums(outcomes), solver.readout(p, reported)
         self.coordinates = self.readout[: solver.rank - p] @ sums
@@ -190,12 +191,29 @@ class SameRows(RowForm):
             out[0, 0, end:, end:] = cross(extra, extra)
         return out
 
-    def textbook(self) -> Textbook:
+    def raw_influence(self) -> Influence:
         solver = self.solver
         errors = weighted(self.net @ np.r_[1.0, -self.plug_in], solver.weights)
         parts = [(Term(solver.matrix, errors), self.on_rows)]
-        variances = self.dependence.textbook(solver.weights).variances(parts)
-        return Textbook(variances, self.controls.n_parameters + self.n_generated)
+        return Influence(parts, self.dependence.textbook(solver.weights))
+
+    def root_influence(self, theta: Array, jacobian: Array) -> Influence:
+        return self.influence(theta, self.instruments[:, 1:], jacobian)
+
+    def influence(self, theta: Array, instruments: Array, jacobian: Array) -> Influence:
+        """On the root `theta` of a score with these instruments, and on the reported controls."""
+        contrast = np.r_[1.0, -theta]
+        mapping = self.error_map(jacobian)
+        m = self.n_generated
+        on_controls = self.readout[self.n_instruments :, : self.controls.rank]
+        # The structural error, which the first stage's fit does not shrink.
+        errors = self.dependence.adjust((self.net @ contrast)[:, None], self.controls)[:, 0]
+        errors = weighted(errors, self.solver.weights)
+        parts = [
+            (Term(Matrix.of(instruments), errors), mapping[:, :m]),
+            (Term(self.controls.matrix, errors), mapping[:, m:] @ on_controls),
+        ]
+        return Influence(parts, self.dependence)
 
     def draw(self, n_draws: int, rng: np.random.Generator) -> list[Array]:
         sums = self.dependence.draw_half(self.terms, n_draws, rng, self._joint)

@@ -2,91 +2,103 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
 from ..._checks import listing
-from ..._dependence import Term
 from ..._numerics import Array, Stream, stream, whitener
-from ..._second_stage import Problem
 from ..._warnings import ExclusionWarning, collect_warnings, warn
-from ..debiasing import monte_carlo_errors
-from ..stages import Solution, Stages
-from ..textbook import stacked_sandwich
-from .exclusion import LabelledFit, has_labelled_subsample
-from .simulated_route import simulate
+from ..anchoring import PartialFit, ThreeFits
+from ..intervals.estimates import Estimates
+from ..linearisation import Influence, linearise
+from ..refinements import SimulatedQuantiles
+from ..solution import RouteResult
+from ..stages import Stages
+from .exclusion import ExclusionTest, fit_on_labels, fit_on_rows, has_labelled_subsample
+from .simulated_route import freedom_of, simulator_of
+from .strength import first_stage_f
 
 
-def debias_by_labels(stages: Stages) -> Solution:
-    """θ = θ̂(true, labelled) + W [θ̂(predicted, all) − θ̂(predicted, labelled)], W optimal.
-
-    The bracket estimates zero however wrong the predictions are, and the first stage's noise
-    cancels in it.
-    """
-    sample, first, settings = stages.sample, stages.first, stages.settings
-    if not has_labelled_subsample(stages):
-        raise ValueError(
-            "debias='labelled' needs plug_in='prediction' and a generated column that is "
-            "observed in some of y's rows and missing in others, with missing='by_stage'."
-        )
-    if first.sampler.resamples_rows:
-        raise ValueError(
-            "debias='labelled' needs predictions that have not seen their own row's label. "
-            "Use CrossFit in place of Bootstrap."
-        )
-    problem = stages.solve()
+def debias_by_labels(stages: Stages, debias: str) -> RouteResult:
+    """The three fits of `anchoring`, in whose bracket the first stage's noise cancels."""
+    sample = stages.sample
+    problem = stages.problem
     try:
-        true = LabelledFit(stages, problem, sample.generated, sample.first)
+        true = fit_on_labels(stages)
     except ValueError as error:
         raise ValueError(f"On the labelled rows alone: {error}") from error
-    plain = simulate(stages, problem, "mean", true)[0]
-    debiased, terms, readout = _anchored(stages, problem, true)
-    sums = problem.dependence.draw(terms, settings.n_draws, stream(settings.seed, Stream.LABELLED))
-    errors, df = (readout @ np.vstack(sums)).T, true.problem.freedom().df
-    estimates = replace(
-        plain.estimates,
-        debiased=debiased[problem.reported],
-        debiased_errors=errors,
-        df=df,
-        overlap=None,
+    debiased, influence = _anchored(stages, true)
+    rng = stream(stages.settings.seed, Stream.LABELLED)
+
+    # The simulation gives the plug-in estimate's draws, and the test of its restriction.
+    simulator = simulator_of(stages, problem)
+    exclusion = ExclusionTest(stages, true)
+    correction = simulator.correct("mean", exclusion.terms)
+    two_stage = freedom_of(stages, problem)
+    findings = {
+        "n_invalid_draws": max(simulator.at_estimate.n_failed, correction.last.n_failed),
+        **first_stage_f(stages.first.projection, sample),
+        **exclusion.findings(correction, two_stage),
+    }
+
+    def among_all_rows() -> Influence:
+        parts = [(term.scatter(sample.second), readout) for term, readout in influence.parts]
+        return Influence(parts, sample.dependence)
+
+    freedom = true.problem.freedom()._replace(overlap=None, shortfalls=two_stage.shortfalls)
+    fit = linearise(problem, stages.first.sampler, sample, debiased, freedom=freedom)
+    return RouteResult(
+        fit=replace(fit, influence=among_all_rows),
+        refinement=SimulatedQuantiles(
+            errors=correction.quantiles.errors,
+            debiased_errors=influence.draw(stages.settings.n_draws, rng),
+            joint_pairs=simulator.has_joint_pairs,
+        ),
+        debias=debias,
+        method="predict, then debias by the labels",
+        plug_in=problem.to_user(problem.params),
+        debiased=debiased,
+        reported=problem.reported,
+        findings=findings,
+        problem=problem,
     )
-    findings = plain.findings | monte_carlo_errors(estimates, 0 * errors)
-    return replace(
-        plain, estimates=estimates, findings=findings, debiased=debiased, debias="labelled",
-        method="predict, then debias by the labels", first_errors=None,
-        textbook=stacked_sandwich(problem, first.sampler, sample),
-    )  # fmt: skip
 
 
-def _anchored(
-    stages: Stages, problem: Problem, true: LabelledFit
-) -> tuple[Array, list[Term], Array]:
-    """The estimate; and the terms whose sums, through a readout, are its error."""
-    sample, first = stages.sample, stages.first
+def _anchored(stages: Stages, true: PartialFit) -> tuple[Array, Influence]:
+    """Every parameter's estimate, and the influence on those reported; W is optimal."""
+    first = stages.first
+    problem = stages.problem
     held_out = first.prediction - (0 if first.own_pull is None else first.own_pull(False))
-    everywhere, labelled = (
-        LabelledFit(stages, problem, held_out, rows) for rows in (sample.second, sample.first)
+    fits = ThreeFits(
+        true,
+        predicted=fit_on_rows(stages, held_out, stages.sample.first),
+        everywhere=fit_on_rows(stages, held_out, stages.sample.second),
     )
 
-    terms = [fit.term for fit in (true, everywhere, labelled)]
-    joint = problem.dependence.joint(terms)
-    base = np.hstack([true.readout, 0 * everywhere.readout, 0 * labelled.readout])
-    gap = np.hstack([0 * true.readout, everywhere.readout, -labelled.readout])
-    root, _ = whitener(gap @ joint @ gap.T)
-    weight = -base @ joint @ gap.T @ root.T @ root
-    debiased = true.full.copy()
-    debiased[problem.reported] += weight @ (everywhere.estimate - labelled.estimate)
-    return debiased, terms, base + weight @ gap
+    # The covariance of the fit on the labels, followed by the bracket.
+    count = len(true.names)
+    on_labels, on_bracket = np.split(np.eye(2 * count), 2, axis=1)
+    labels, *bracket = fits.influence(np.eye(count), problem.dependence).parts
+    both = Influence([labels], problem.dependence).mapped(on_labels)
+    both += Influence(bracket, problem.dependence).mapped(on_bracket)
+    covariance = both.covariance()
+    root, _ = whitener(covariance[count:, count:])
+    weight = -covariance[:count, count:] @ root.T @ root
+
+    debiased = true.problem.to_user(true.problem.params).copy()
+    debiased[problem.reported] += weight @ fits.gap()
+    return debiased, fits.influence(weight, problem.dependence)
 
 
-def warn_of_choice(stages: Stages, solution: Solution) -> None:
+def warn_of_choice(stages: Stages, result: RouteResult, estimates: Estimates) -> None:
     """The data cannot say which of two assumptions holds, and the test has too little power."""
-    problem, estimates, other = cast(Problem, solution.problem), solution.estimates, "no estimate"
+    if not (result.is_automatic and has_labelled_subsample(stages)):
+        return
+    other = "no estimate"
     with suppress(ValueError), collect_warnings():
-        true = LabelledFit(stages, problem, stages.sample.generated, stages.sample.first)
-        other = f"about {_anchored(stages, problem, true)[0][problem.reported[0]]:.4g}"
-    pvalue = solution.findings.get("exclusion_pvalue")
+        anchored, _ = _anchored(stages, fit_on_labels(stages))
+        other = f"about {anchored[result.reported[0]]:.4g}"
+    pvalue = result.findings.get("exclusion_pvalue")
     test = "" if pvalue is None else f" (their difference has p = {pvalue:.2g})"
     warn(
         f"{listing(stages.sample.generated_names)} is labelled in only some rows, and the data "
@@ -95,6 +107,6 @@ def warn_of_choice(stages: Stages, solution: Solution) -> None:
         "generated column, as a model's labels of text nearly always do. Then use "
         f"PredictionPowered, or debias='labelled', which gives {other}. That is wrong if the "
         "column is endogenous, or a noisy sign of what matters; then keep this one, by passing "
-        f"debias={solution.debias!r}.",
+        f"debias={result.debias!r}.",
         ExclusionWarning,
     )

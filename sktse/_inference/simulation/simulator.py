@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from ..._dependence import Term
 from ..._first_stage import Draws, StageFit, sum_over_rows
 from ..._numerics import Array, Settings, Stream, solve, stream
 from ..._second_stage import Problem
-from ..debiasing import check_dominance, locate, monte_carlo_errors, report_invalid, valid_draws
-from ..intervals.estimates import Estimates
-from ..stages import Solution
+from ..debiasing import BiasDraws, locate, valid_draws
+from ..linearisation import Linearisation
+from ..refinements import SimulatedQuantiles
+from ..solution import RouteResult
 from .independent import between_units, correction_slopes, through_correction
 
 _SLOPE_DRAWS = 200
@@ -31,6 +32,15 @@ class Pass(NamedTuple):
     valid: Array  # which of the `draws` are usable
 
 
+class Correction(NamedTuple):
+    """One correction step, with draws of the reported parameters."""
+
+    debiased: Array  # every parameter, in the user's coordinates
+    quantiles: SimulatedQuantiles
+    floor: Array | None  # as in `Linearisation`
+    last: Pass  # at the corrected estimate
+
+
 @dataclass
 class Simulator:
     problem: Problem
@@ -42,61 +52,83 @@ class Simulator:
         if (effects := self.problem.swept_effects()) is not None:
             self.first = replace(self.first, sampler=self.first.sampler.net_of(effects))
 
-    def solve(
-        self, debias: str, extra: Sequence[Term] = (), max_df: float = np.inf
-    ) -> tuple[Solution, Pass]:
-        """Simulate at θ̂, correct it, and simulate again at θ*, together with `extra`."""
-        problem, sampler, reported = self.problem, self.first.sampler, self.problem.reported
-        at_estimate = self._simulate(problem.params, ())
-        own_bias = problem.curvature_bias()
-        slopes, to_root = self._correction_slopes(at_estimate), debias == "root"
-        bias = self._locate(at_estimate.shifts, debias)
-        corrected = problem.params - own_bias
-        corrected -= through_correction(slopes, bias, to_root) if to_root else bias
-        shifts, errors = (
-            self._reported(at_estimate.shifts),
-            self._reported(at_estimate.errors + own_bias[:, None]),
-        )
-        if debias != "median":
-            check_dominance(shifts, errors)
-        at_corrected = self._simulate(corrected, extra)
-        centred = at_corrected.errors - self._locate(at_corrected.shifts, debias)[:, None]
-        drawn = at_corrected.shifts - at_corrected.shifts.mean(axis=1, keepdims=True)
-        least = self._reported(centred).std(axis=0)
-        centred, stretched = (through_correction(slopes, e, to_root) for e in (centred, drawn))
+    @cached_property
+    def at_estimate(self) -> Pass:
+        return self._simulate(self.problem.params, ())
 
-        plug_in, debiased = problem.to_user(problem.params), problem.to_user(corrected)
-        freedom, debiased_errors = problem.freedom(), self._reported(centred)
+    @property
+    def has_joint_pairs(self) -> bool:
+        sampler = self.first.sampler
+        is_joint = not (self.problem.is_model_implied or sampler.assumes_independence)
+        return sampler.is_paired and is_joint
+
+    def plug_in_errors(self) -> Array:
+        """Joint draws of θ̂ − θ₀, shape (draws, parameters)."""
+        return self._reported(self.at_estimate.errors + self._curvature_bias[:, None])
+
+    def correct(self, debias: str, extra: Sequence[Term] = ()) -> Correction:
+        """Correct θ̂ by its draws, and simulate again at θ*, together with `extra`."""
+        problem = self.problem
+        to_root = debias == "root"
+        slopes = self._correction_slopes(self.at_estimate)
+        bias = self._locate(self.at_estimate.shifts, debias)
+        corrected = problem.params - self._curvature_bias
+        corrected -= through_correction(slopes, bias, to_root) if to_root else bias
+        shifts = self._reported(self.at_estimate.shifts)
+        errors = self.plug_in_errors()
+
+        last = self._simulate(corrected, extra)
+        centred = last.errors - self._locate(last.shifts, debias)[:, None]
+        debiased_errors = self._reported(through_correction(slopes, centred, to_root))
         if self._is_independent:
-            draws, seed = at_corrected.draws, self.settings.seed
-            new = between_units(problem, corrected, draws, self._reported(drawn), seed=seed)
+            drawn = last.shifts - last.shifts.mean(axis=1, keepdims=True)
+            seed = self.settings.seed
+            new = between_units(problem, corrected, last.draws, self._reported(drawn), seed=seed)
             errors -= (1 - new) * (shifts - shifts.mean(axis=0))
             # The correction may not narrow: draws that lie to one side scale y's noise too.
+            least = self._reported(centred).std(axis=0)
             growth = np.maximum(least / np.maximum(debiased_errors.std(axis=0), 1e-300), 1)
-            debiased_errors = growth * (debiased_errors - (1 - new) * self._reported(stretched))
-        if (floor := problem.least_variances()) is not None:
-            own = self._reported(at_corrected.errors - at_corrected.shifts).var(axis=0)
-            debiased_errors *= np.sqrt(1 + np.maximum(floor - own, 0) / debiased_errors.var(axis=0))
-        joint = not (problem.is_model_implied or sampler.assumes_independence)
-        estimates = Estimates(
-            [problem.names[j] for j in reported], has_intercept=problem.has_intercept,
-            n_rows=problem.n_rows, plug_in=plug_in[reported], debiased=debiased[reported],
-            errors=errors, debiased_errors=debiased_errors,
-            df=np.minimum(freedom.df, max_df), overlap=np.maximum(freedom.overlap, 0.5 / max_df),
-            joint_pairs=sampler.is_paired and joint,
-        )  # fmt: skip
-        n_failed = max(at_estimate.n_failed, at_corrected.n_failed)
-        report_invalid(n_failed, at_estimate.draws.n_draws)
-        found = monte_carlo_errors(estimates, shifts, debias, sampler.is_paired)
-        moves = at_corrected.draws.errors()
-        solution = Solution(
-            estimates=estimates, findings={"n_invalid_draws": n_failed, **found}, debias=debias,
-            method=_PAPERS_METHOD if problem.is_model_implied else sampler.description,
-            plug_in=plug_in, debiased=debiased, problem=problem, reported=reported,
-            shortfall=freedom.shortfall,
-            first_errors=None if moves is None else moves[:, at_corrected.valid],
-        )  # fmt: skip
-        return solution, at_corrected
+            counted = (1 - new) * self._reported(through_correction(slopes, drawn, to_root))
+            debiased_errors = growth * (debiased_errors - counted)
+        floor = problem.implied_covariance()
+        if floor is not None:
+            floor = floor - np.cov(self._reported(last.errors - last.shifts).T, ddof=0)
+
+        bias_draws = BiasDraws(
+            shifts=shifts,
+            debias=debias,
+            is_paired=self.first.sampler.is_paired,
+            n_failed=max(self.at_estimate.n_failed, last.n_failed),
+            n_draws=last.draws.n_draws,
+        )
+        quantiles = SimulatedQuantiles(
+            errors=errors,
+            debiased_errors=debiased_errors,
+            joint_pairs=self.has_joint_pairs,
+            bias_draws=bias_draws,
+        )
+        return Correction(problem.to_user(corrected), quantiles, floor, last)
+
+    def result(self, correction: Correction, fit: Linearisation) -> RouteResult:
+        problem = self.problem
+        bias_draws = cast(BiasDraws, correction.quantiles.bias_draws)
+        moves = correction.last.draws.errors()
+        return RouteResult(
+            fit=replace(fit, floor=correction.floor),
+            refinement=correction.quantiles,
+            debias=bias_draws.debias,
+            method=_PAPERS_METHOD if problem.is_model_implied else self.first.sampler.description,
+            plug_in=problem.to_user(problem.params),
+            debiased=correction.debiased,
+            reported=problem.reported,
+            findings={"n_invalid_draws": bias_draws.n_failed},
+            problem=problem,
+            first_errors=None if moves is None else moves[:, correction.last.valid],
+        )
+
+    @cached_property
+    def _curvature_bias(self) -> Array:
+        return self.problem.curvature_bias()
 
     @property
     def _is_independent(self) -> bool:
@@ -104,7 +136,8 @@ class Simulator:
 
     def _correction_slopes(self, at_estimate: Pass) -> Array:
         """Joint draws need none: slopes at an estimated first stage make up for them."""
-        problem, draws = self.problem, at_estimate.draws.first(_SLOPE_DRAWS)
+        problem = self.problem
+        draws = at_estimate.draws.first(_SLOPE_DRAWS)
         if not self._is_independent:
             return np.zeros((len(problem.params), 0))
         hessian = problem.hessian(problem.params)
@@ -128,10 +161,13 @@ class Simulator:
         return np.linalg.solve(mapping, locate((mapping @ shifts).T, debias))
 
     def _simulate(self, params: Array, extra: Sequence[Term]) -> Pass:
-        problem, sampler, settings = self.problem, self.first.sampler, self.settings
+        problem = self.problem
+        sampler = self.first.sampler
+        settings = self.settings
         rng = stream(settings.seed, Stream.DRAWS)
         with np.errstate(all="ignore"):
-            hessian, term = problem.hessian(params), problem.score_term(params)
+            hessian = problem.hessian(params)
+            term = problem.score_term(params)
         finite = np.isfinite(hessian).all() and np.isfinite(term.residual).all()
         if not (finite and np.diag(hessian).all()):
             raise ValueError(
@@ -148,7 +184,8 @@ class Simulator:
 
         shifts = self._shifts(params, draws, noise)
         valid, n_failed = valid_draws(shifts.T, sampler.is_paired)
-        shifts, noise = solve(hessian, shifts[:, valid]), solve(hessian, noise[:, valid])
+        shifts = solve(hessian, shifts[:, valid])
+        noise = solve(hessian, noise[:, valid])
         extra_sums = [sums[:, valid] for sums in draws.noise[1:]]
         return Pass(shifts, shifts + noise, extra_sums, draws=draws, n_failed=n_failed, valid=valid)
 
@@ -164,7 +201,8 @@ class Simulator:
     def _changes(self, params: Array, draws: Draws) -> Array:
         if not self.first.sampler.resamples_rows:
             return self.problem.changes(params, draws, self.settings)
-        sums, prediction = self.problem.score_sums(params), self.problem.prediction
+        sums = self.problem.score_sums(params)
+        prediction = self.problem.prediction
 
         def change(values: list[Array], rows: slice, counts: Array | None) -> Array:
             """In each resample's own sum of scores, which includes its rows' own pull."""

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from ..._checks import MAX_DRAWS, check_choice, check_integer, check_level, listing
 from ..._columns import Roles, Sample, Table, fit_method, remember_features, time_directions
 from ..._dependence import read_dependence
-from ..._inference import infer_in_logs
+from ..._inference import finish, infer_in_logs
 from ..._numerics import Array, Matrix, Settings, root_seed
 from ..._pipeline import Model, StagedEstimator
 from ..._plug_ins import Prediction
@@ -118,7 +118,8 @@ class CopulaGarch(StagedEstimator, BaseEstimator):
         stages = Model(margins, Prediction(), Clayton(), dependence).fit_first_stage(
             sample, settings
         )
-        solution = infer_in_logs(stages, self.debias, margins.stacked_scores, not self.limit_draws)
+        result = infer_in_logs(stages, self.debias, margins.stacked_scores, not self.limit_draws)
+        solution = finish(result, settings, self.confidence_level, stages=stages)
         self.margins_ = margins.table_
         facts = {
             "First stage": f"{len(returns)} AR(1)-GARCH(1,1) Student-t margins",

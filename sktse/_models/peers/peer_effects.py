@@ -22,7 +22,7 @@ from ..._columns import (
 )
 from ..._dependence import MAX_EFFECT, Dependence, NetworkFeedback, propagate
 from ..._first_stage import OLSSandwich
-from ..._inference import infer, t_quantile
+from ..._inference import finish, infer, t_quantile
 from ..._numerics import Array, Settings, root_seed
 from ..._pipeline import Model, StagedEstimator, settle_rows
 from ..._plug_ins import Prediction
@@ -87,7 +87,7 @@ class PeerEffects(StagedEstimator, BaseEstimator):
     'peer_effect'
     """
 
-    _stored = (*StagedEstimator._stored[:4], "_encoder", "_redundant", "_particulars")
+    _stored = (*Results._stored[:4], "_encoder", "_redundant", *Results._stored[4:])
     _redundant: Sequence[str] = ()
 
     def __init__(
@@ -151,12 +151,12 @@ class PeerEffects(StagedEstimator, BaseEstimator):
         table, roles = resolve_roles(Table.of(design.frame(outcome, self.max_power)), design.roles)
         sample = settle_rows(table, roles, outcome, None, model=model, missing="raise")
         stages = model.fit_first_stage(sample, Settings(self.n_draws, root_seed(self.random_state)))
-        solution = infer(stages, self.debias)
-        solution = replace(
-            solution, findings=solution.findings | {"dropped_columns": self._redundant}
-        )
+        result = infer(stages, self.debias)
+        result = replace(result, findings=result.findings | {"dropped_columns": self._redundant})
+        solution = finish(result, stages.settings, self.confidence_level, stages=stages)
 
-        estimates, tail = solution.estimates, (1 - self.confidence_level) / 2
+        estimates = solution.estimates
+        tail = (1 - self.confidence_level) / 2
         bounds = [estimates.bound(p, "debiased")[0] for p in (tail, 1 - tail)]
         ends = np.r_[estimates.debiased[0], bounds]
         multiplier = np.divide(1, 1 - ends, out=np.full(3, np.inf), where=ends < 1)
