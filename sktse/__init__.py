@@ -17,6 +17,7 @@ from ._first_stage import (
     SplineBasis,
 )
 from ._inference import Diagnostics, SimulatedCDF
+from ._joint_fit import JointFit
 from ._labels import PredictionPowered
 from ._models import CopulaGarch, PeerEffects
 from ._plug_ins import PlugIn, PropensityWeights, Terms
@@ -53,6 +54,7 @@ __all__ = [
     "FirstStage",
     "FirstStageWarning",
     "GLMSandwich",
+    "JointFit",
     "LabelWarning",
     "MEstimator",
     "MinimumDistance",
