@@ -17,13 +17,6 @@ class Fault(NamedTuple):
 ANY = "weighted|unweighted"
 FAULTS = [
     Fault(
-        "Marginal effects change under a shift of origin",
-        "shifted",
-        ANY,
-        "^effects",
-        "posterior-offset-logit-two_way-unweighted-no_effects-by_stage",
-    ),
-    Fault(
         "A learner's marginal effects hang on the order of the columns",
         "formula",
         "learner",
@@ -43,20 +36,6 @@ FAULTS = [
         ANY,
         "_f$",
         "ols-prediction-poisson-independent-unweighted-no_effects-complete",
-    ),
-    Fault(
-        "A stage of one's own gets no test of endogeneity",
-        "second_stage_by_hand",
-        "residual",
-        "^endogeneity",
-        "own_first-residual-poisson-series-unweighted-no_effects-complete",
-    ),
-    Fault(
-        "A stage of one's own gets another test of exclusion",
-        "second_stage_by_hand",
-        "by_stage",
-        "^exclusion",
-        "probit-prediction-poisson-series-unweighted-no_effects-by_stage",
     ),
     Fault(
         "Least squares by hand does not get the root",

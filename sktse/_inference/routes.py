@@ -33,6 +33,10 @@ class Route:
     def unmet(self, stages: Stages) -> list[Condition]:
         return [condition for condition in self.conditions if not condition.holds(stages)]
 
+    def needs(self, stages: Stages) -> str:
+        """Its unmet conditions, for an error."""
+        return "; and ".join(condition.words for condition in self.unmet(stages)).replace("`", "")
+
 
 _LINEAR = (c.LEAST_SQUARES, c.BY_INSTRUMENTS)
 _ROOT = ("auto", "root")
@@ -98,6 +102,7 @@ ROUTES = (
     ),
     Route("simulation", ("auto", "mean", "median"), (), infer_by_simulation),
 )
+_INSTRUMENT_ROUTE = next(route for route in ROUTES if c.INSTRUMENT in route.conditions)
 
 DEBIAS_METHODS = ("auto", "mean", "median", "root", "labelled", "liml", "none")
 _PURPOSES = {
@@ -121,21 +126,20 @@ def choose_route(stages: Stages, debias: str) -> Route:
     _check_classical(stages)
     routes = [route for route in ROUTES if debias in route.debias]
     is_instrument = c.INSTRUMENT.holds(stages)
-    if is_instrument:
-        routes = [route for route in routes if route.takes_instrument] or routes
     for route in routes:
+        if is_instrument and not route.takes_instrument:
+            continue
         if all(condition.holds(stages) for condition in route.conditions):
             return route
+    if is_instrument and debias in _INSTRUMENT_ROUTE.debias:
+        raise ValueError(
+            f"plug_in='instrument' needs {_INSTRUMENT_ROUTE.needs(stages)}. Use "
+            "plug_in='prediction' or 'residual', or CrossFit as the first stage."
+        )
     nearest = min(routes, key=lambda route: len(route.unmet(stages)))
-    needs = "; and ".join(condition.words for condition in nearest.unmet(stages))
-    if is_instrument and "auto" in nearest.debias and debias != "liml":
-        asked = "plug_in='instrument' is for linear IV"
-        remedy = "Use plug_in='prediction' or 'residual', or CrossFit as the first stage."
-    else:
-        asked = f"debias={debias!r} {_PURPOSES[debias]}"
-        remedy = "Use debias='auto'."
     raise ValueError(
-        f"{asked}. The nearest route, {nearest.name!r}, needs {needs.replace('`', '')}. {remedy}"
+        f"debias={debias!r} {_PURPOSES[debias]}. The nearest route, {nearest.name!r}, needs "
+        f"{nearest.needs(stages)}. Use debias='auto'."
     )
 
 
