@@ -24,20 +24,6 @@ FAULTS = [
         "learner-offset-logit-panel-weighted-no_effects-by_stage",
     ),
     Fault(
-        "Under a stage of one's own, the first stage's F changes with a shift",
-        "shifted",
-        "m_estimator|gmm",
-        "_f$",
-        "ols-prediction-m_estimator-independent-unweighted-no_effects-complete",
-    ),
-    Fault(
-        "Under a stage of one's own, the first stage's F counts the intercept",
-        "second_stage_by_hand",
-        ANY,
-        "_f$",
-        "ols-prediction-poisson-independent-unweighted-no_effects-complete",
-    ),
-    Fault(
         "Least squares by hand does not get the root",
         "second_stage_by_hand",
         "linear",

@@ -49,6 +49,7 @@ SAME_INFERENCE = ("paper", "median", "copula")
 NOW_AT_THE_CORRECTED_ESTIMATE = "copula, mean"
 PLUG_IN = ("coef_", "intercept_", "coef_names_", "predict", "first stage", "second stage")
 CORRECTED = ("summary", "strength", "overid_statistic", "overid_df", "overid_pvalue")
+COUNTED_THE_INTERCEPT = ("GMM", "minimum distance")  # as an instrument, in first_stage_f
 
 
 def skip_if_scikit_learn_cannot_open(name):
@@ -100,6 +101,8 @@ def test_a_refit_gives_the_recorded_results(name, state):
     found = stored_cases.fit_and_report(model, *CASES[name][1:])
     assert set(results) <= set(found)
     kept = set(results) - set(CORRECTED) if name.startswith(SAME_INFERENCE) else PLUG_IN
+    if name in COUNTED_THE_INTERCEPT:
+        kept = set(kept) - {"first_stage_f"}
     if name == NOW_AT_THE_CORRECTED_ESTIMATE:
         kept = (*PLUG_IN, "debiased_coef_")
     assert_reports(found, {key: results[key] for key in results if key in kept})

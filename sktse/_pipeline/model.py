@@ -92,7 +92,8 @@ class Model:
         sample = replace(sample, by_instruments=bool(layout.varying) and is_predicted)
         at_risk = sample.by_instruments and self.debias != "labelled" and bool(roles.controls)
         family = self._learned_family(sample, declaration)
-        inputs = StageInput.of(sample, settings, intercept, family)
+        # A second stage of the user's own may have an intercept, which is then no instrument.
+        inputs = StageInput.of(sample, settings, intercept or index is None, family)
         first = self.first_stage._fit_stage(inputs)
         notes = {}
         if first.regressed is not None:
