@@ -241,15 +241,6 @@ class FirstStage(Stored, BaseEstimator):
         """Once it is fitted: by name, what a regression reads in a control's gaps."""
         return {}
 
-    def _parameter_names(self) -> list[str]:
-        return list(self._stage_traits().parameter_names)
-
-    def _is_flexible(self) -> bool:
-        return self._stage_traits().is_flexible
-
-    def _can_sweep(self) -> bool:
-        return self._stage_traits().can_sweep
-
 
 def _implements(stage: FirstStage, method: str) -> bool:
     """Whether its class overrides one of the public methods, which says which contract it meets."""

@@ -173,6 +173,8 @@ def _basis_projection(model: FunctionModel, X: Array, inputs: StageInput) -> Pro
 
     It gives the instruments' F statistics. No estimate rests on it.
     """
+    if not inputs.by_instruments:
+        return None
     X = X[inputs.first]
     inputs = inputs.take(inputs.first)
     # Steps of a whole standard error keep rounding from hiding which columns are the controls.

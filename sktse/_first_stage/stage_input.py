@@ -134,8 +134,6 @@ class StageFit:
     learned: LearnedControls | None = None
     may_be_shrunk: bool = False  # whether the prediction may be a posterior's mean, under a prior
     equations: Callable[[], list[Equation]] = list
-    # From one generated column's drawn parameters to the coefficients that `predict` uses.
-    to_coefficients: Callable[[Array], Array] | None = None
     # If some of the input's rows only served a learner, the others. All else is of those alone.
     regressed: Array | None = None
     # From `Draws.errors` to each generated column's errors in what its model has `slopes` in.

@@ -131,10 +131,6 @@ class PlugIn(Stored, BaseEstimator):
     def _selects(self) -> bool:
         return self._declaration.selects
 
-    @property
-    def _instruments(self) -> bool:
-        return self._declaration.instruments
-
     def _describe(self) -> str:
         return f"plug-in {self!r}"
 
@@ -184,5 +180,5 @@ class PlugIn(Stored, BaseEstimator):
         return None
 
     def _selected(self, selector: Encoder | None, table: Table, known: Array) -> Array:
-        """The rows that the second stage is about. Only the `known` rows can be told."""
+        """The rows that the second stage is about. A selector is read only in `known` rows."""
         return np.ones(table.n_rows, dtype=bool)

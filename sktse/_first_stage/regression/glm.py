@@ -154,7 +154,6 @@ class GLMSandwich(RegressorStage):
             n_parameters=solver.rank,
             equations=equations,
             coefficient_errors=column_by_column(solver.to_design, len(fits)),
-            to_coefficients=solver.to_design,
         )
         return self._take_fit(design, coefficients, inputs.table, family), fitted
 

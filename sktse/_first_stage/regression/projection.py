@@ -91,7 +91,6 @@ def fit_projection(
         dropped_columns=dropped,
         equations=equations,
         coefficient_errors=coefficient_errors if solver.effects is None else None,
-        to_coefficients=solver.to_design if solver.effects is None else None,
     )
 
 
