@@ -180,14 +180,15 @@ def stretched(errors: Array, variances: Array) -> Array:
 
 
 def combined_covariance(covariance: Array, weights: Array) -> Array:
-    """W V W', over the last two axes. It is raised by what rounding may have taken from it."""
+    """W V W', over the last two axes. No variance is left smaller than its rounding error."""
     used = np.flatnonzero(weights.any(axis=0))
     weights = weights[:, used]
     covariance = covariance[..., used[:, None], used]
     out = weights @ covariance @ weights.T
     first = (0,) * (covariance.ndim - 2)
     terms = np.abs(weights) @ np.sqrt(np.abs(np.diag(covariance[first])))
-    out[first] += np.diag(np.finfo(float).eps * terms**2)
+    lost = np.finfo(float).eps / 2 * terms**2 - np.abs(np.diag(out[first]))
+    out[first] += np.diag(np.maximum(lost, 0))
     return out
 
 
