@@ -139,7 +139,7 @@ def _stage_rows(
     """Each stage's complete rows. Under `missing="drop"`, a row that one loses leaves both."""
     plug_in = model.plug_in
     traits = model.first_stage._stage_traits()
-    reads_generated = plug_in.uses_generated or plug_in._selects
+    reads_generated = plug_in.uses_generated or plug_in._declaration.selects
     needs_generated = reads_generated or traits.needs_labels
     has_labels = needs_generated and bool(roles.generated)
     shared = [j for j in traits.complete_columns(roles, missing) if j not in passed_on]

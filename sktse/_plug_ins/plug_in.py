@@ -127,10 +127,6 @@ class PlugIn(Stored, BaseEstimator):
         methods = ("columns", "offset", "weights", "acts_as")
         return any(getattr(type(self), name) is not getattr(built_in, name) for name in methods)
 
-    @property
-    def _selects(self) -> bool:
-        return self._declaration.selects
-
     def _describe(self) -> str:
         return f"plug-in {self!r}"
 
