@@ -1,7 +1,7 @@
 """Matrices, factorisations, derivatives, normal draws and parallel work."""
 
 from .coded_matrix import CodedMatrix
-from .derivatives import jacobian, natural_scales, partials, row_steps
+from .derivatives import jacobian, natural_scales, partials, row_steps, slopes_along_axes
 from .effects import Effects
 from .factor import generalised_eigenvectors, solve, square_root, unit_eigenvectors, whitener
 from .matrix import Array, Matrix, dense_gram, group_indicator, row_chunks

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from .factor import unit_eigenvectors
 from .matrix import Array
 
 
@@ -48,3 +49,18 @@ def natural_scales(function: Callable[[Array], Array], point: Array) -> Array:
                 break
             step *= np.clip(3e-4 / max(change, 1e-300), 1e-3, 1e3) if np.isfinite(change) else 1e-3
     return scales
+
+
+def slopes_along_axes(
+    function: Callable[[Array], Array], point: Array, covariance: Array, step: float
+) -> Array:
+    """`jacobian`, by steps of so many standard errors along the covariance's principal axes.
+
+    Nearly collinear estimates move only together. A step in one alone would go far from any likely
+    value, or else be lost in rounding.
+    """
+    scale, variances, axes = unit_eigenvectors(covariance)
+    steps = step * np.sqrt(np.maximum(variances, np.finfo(float).eps))
+    moves = scale[:, None] * axes
+    along = jacobian(lambda sizes: function(point + moves @ sizes), np.zeros(len(point)), steps)
+    return along @ (axes.T / scale)

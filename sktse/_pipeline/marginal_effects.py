@@ -6,7 +6,7 @@ An effect is taken as a line in both stages' coefficients, so that their joint d
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +15,12 @@ import pandas as pd
 from .._checks import listing
 from .._columns import Table, UnseenCategory, read_weights, weight_column
 from .._inference import Combination, Estimates, Solution, Stages
-from .._numerics import Array, Matrix, row_steps
+from .._numerics import Array, Matrix, row_steps, slopes_along_axes
 from .._plug_ins import Regressors
 from .predictor import Predictor
 from .variables import is_indicator, variables
+
+_STEP = 0.01  # in standard errors
 
 
 def first_errors(stages: Stages, solution: Solution) -> list[Array] | None:
@@ -61,6 +63,7 @@ class MarginalEffects:
                 "are not kept. List those columns in controls, as categories."
             )
         self._predictor = predictor
+        self._estimates = estimates
         self._table = table
         self._rows, prediction, observed = predictor.inputs(table)
         if not self._rows.any():
@@ -222,8 +225,26 @@ class MarginalEffects:
     def _effect(self, contrast: Contrast) -> Combination:
         """Its value at each estimate, its slopes in θ, and its move in each first-stage draw."""
         predictor = self._predictor
-        params = self._centre
         plug_in, debiased = (self._changes(contrast, point).sum() for point in self._params)
+        moved = None
+        if predictor.first_errors is not None:
+            columns = enumerate(predictor.first_errors)
+            each = [self._first_slopes[j].tdot(self._rises(contrast, j)) @ e for j, e in columns]
+            moved = np.sum(each, axis=0)
+        return Combination(self._slopes(contrast), plug_in, debiased, drawn_errors=moved)
+
+    def _slopes(self, contrast: Contrast) -> Array:
+        """The effect's, in the reported estimates."""
+        predictor = self._predictor
+        params = self._centre
+        if predictor.second_stage._index_model is None:
+            regressors = [self._regressors(point) for point in (contrast.high, contrast.low)]
+
+            def effect(params: Array) -> Array:
+                mean = partial(predictor.second_stage._stage_mean, predictor.layout, params)
+                return contrast.weights @ np.subtract(*map(mean, regressors))
+
+            return slopes_along_axes(effect, params, self._estimates.covariance_of(), _STEP)
         high, low = (
             predictor.second_stage._mean_slopes(predictor.layout, params, self._regressors(point))
             for point in (contrast.high, contrast.low)
@@ -231,12 +252,7 @@ class MarginalEffects:
         slopes = high.tdot(contrast.weights) - low.tdot(contrast.weights)
         scale = np.sqrt(high.column_squares() * (contrast.weights @ contrast.weights))
         slopes[np.abs(slopes) < 1e-13 * scale] = 0
-        moved = None
-        if predictor.first_errors is not None:
-            columns = enumerate(predictor.first_errors)
-            each = [self._first_slopes[j].tdot(self._rises(contrast, j)) @ e for j, e in columns]
-            moved = np.sum(each, axis=0)
-        return Combination(slopes[self._reported], plug_in, debiased, drawn_errors=moved)
+        return slopes[self._reported]
 
     def _rises(self, contrast: Contrast, column: int) -> Array:
         """Of each row's part, with its prediction of one generated column."""

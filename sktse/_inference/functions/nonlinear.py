@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._numerics import Array, square_root, standard_normals, unit_eigenvectors
+from ..._numerics import Array, slopes_along_axes, square_root, standard_normals
 from ..._warnings import SimulationWarning, warn
 from ..intervals.estimates import in_order_of
 from ..intervals.simulated_cdf import SimulatedCDF, t_cdf
@@ -90,24 +90,26 @@ class FunctionOfEstimates:
         return involved
 
     def _find_slopes(self) -> Array:
-        """By steps along principal axes, as nearly collinear estimates move only together."""
+        """Each value's, in just the parameters that it depends on, so the others' are zero."""
         slopes = np.zeros(self._involved.shape)
         patterns, kinds = np.unique(self._involved, axis=0, return_inverse=True)
         for kind, used in enumerate(patterns):
-            if not used.any():
-                continue
-            covariance = self._distribution.covariance[np.ix_(used, used)]
-            scale, variances, axes = unit_eigenvectors(covariance)
-            steps = _STEP * np.sqrt(np.maximum(variances, np.finfo(float).eps))
-            moves = np.zeros((len(steps), len(used)))
-            moves[:, used] = (scale[:, None] * axes * steps).T
-            centre = self._estimates.debiased
-            with np.errstate(all="ignore"):
-                rises = [self._probe(centre + move) - self._probe(centre - move) for move in moves]
-                found = (axes / scale[:, None] / (2 * steps)) @ np.array(rises)
-            values = kinds.ravel() == kind
-            slopes[np.ix_(values, used)] = found.T[values]
+            if used.any():
+                values = kinds.ravel() == kind
+                slopes[np.ix_(values, used)] = self._slopes_in(used)[values]
         return np.where(np.isfinite(slopes).all(axis=1, keepdims=True), slopes, 0)
+
+    def _slopes_in(self, used: Array) -> Array:
+        centre = self._estimates.debiased
+
+        def at(params: Array) -> Array:
+            point = centre.copy()
+            point[used] = params
+            return self._probe(point)
+
+        covariance = self._distribution.covariance[np.ix_(used, used)]
+        with np.errstate(all="ignore"):
+            return slopes_along_axes(at, centre[used], covariance, _STEP)
 
     def _tangent(self, j: int) -> Marginal:
         """Where the value is flat, the sum of its parameters gives the degrees of freedom."""
