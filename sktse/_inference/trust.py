@@ -107,7 +107,7 @@ def check_stages(stages: Stages, result: RouteResult, estimates: Estimates) -> N
     if not problem.is_linear:
         _check_learner_noise(stages.first.calibration)
     is_independent = stages.first.sampler.assumes_independence or problem.states_own_moments
-    if is_independent and stages.layout.is_prediction:
+    if is_independent and stages.layout.is_prediction and not estimates.is_closed_form:
         _check_independence(problem)
 
 

@@ -64,12 +64,15 @@ def simulate_plug_in(stages: Stages) -> PlugInDraws:
     simulator = simulator_of(stages, problem)
     at_estimate = simulator.at_estimate
     findings: dict[str, Any] = {"n_invalid_draws": at_estimate.n_failed}
-    if exclusion := ExclusionTest.of(stages, problem):
-        correction = simulator.correct("mean", exclusion.terms)
-        findings |= exclusion.findings(correction, freedom_of(stages, problem))
+    errors = simulator.plug_in_errors()
+    exclusion = ExclusionTest.of(stages, problem)
+    if exclusion or stages.first.sampler.assumes_independence:  # each needs a second pass
+        correction = simulator.correct("mean", exclusion.terms if exclusion else ())
+        errors = correction.quantiles.errors
+        findings |= exclusion.findings(correction, freedom_of(stages, problem)) if exclusion else {}
     is_paired = stages.first.sampler.is_paired
     found = simulated_strength(problem, at_estimate.draws, is_paired, stages.settings)
-    return PlugInDraws(simulator.plug_in_errors(), findings, found.noise_share if found else 0.0)
+    return PlugInDraws(errors, findings, found.noise_share if found else 0.0)
 
 
 def simulator_of(stages: Stages, problem: Problem) -> Simulator:
