@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from ..._checks import listing
 from ..._numerics import Array, Stream, stream, whitener
@@ -75,15 +76,18 @@ def _anchored(stages: Stages, true: PartialFit) -> tuple[Array, Influence]:
         everywhere=fit_on_rows(stages, held_out, stages.sample.second),
     )
 
-    # The covariance of the fit on the labels, followed by the bracket.
+    # The covariance of the fit on the labels, followed by the bracket. It is taken in
+    # coordinates in which the estimates are not nearly collinear, as calendar years make them.
     count = len(true.names)
-    on_labels, on_bracket = np.split(np.eye(2 * count), 2, axis=1)
+    back = np.linalg.qr(true.readout.T, mode="r").T
+    forth = linalg.solve_triangular(back, np.eye(count), lower=True)
+    on_labels, on_bracket = np.split(linalg.block_diag(forth, forth), 2, axis=1)
     labels, *bracket = fits.influence(np.eye(count), problem.dependence).parts
     both = Influence([labels], problem.dependence).mapped(on_labels)
     both += Influence(bracket, problem.dependence).mapped(on_bracket)
     covariance = both.covariance()
     root, _ = whitener(covariance[count:, count:])
-    weight = -covariance[:count, count:] @ root.T @ root
+    weight = -back @ covariance[:count, count:] @ root.T @ root @ forth
 
     debiased = true.problem.to_user(true.problem.params).copy()
     debiased[problem.reported] += weight @ fits.gap()
