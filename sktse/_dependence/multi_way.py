@@ -8,12 +8,14 @@ from typing import Self
 
 import numpy as np
 
-from .._numerics import Array, Matrix, square_root
+from .._numerics import Array, Matrix, square_root, unit_eigenvectors, whitening
 from .._solvers import Solver
 from .clusters import Clusters, renumbered
 from .dependence import Dependence
 from .freedom import Freedom, RowWeights
 from .term import Term
+
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +92,16 @@ class MultiWay(Dependence):
         return True
 
     def _factor(self, joint: Array, terms: Sequence[Term], rng: np.random.Generator) -> Array:
-        """A difference of covariances can have negative directions, which are set to zero."""
+        """A difference of covariances can have negative directions, which are set to zero.
+
+        They are judged beside the covariances' sum, so that no column's units or origin matter.
+        """
+        if unit_eigenvectors(joint)[1][0] < -_ROUNDING:
+            metric = sum(part.joint(terms) for _, part in self._parts)
+            root, inverse = whitening(np.asarray(metric), _ROUNDING)
+            values, vectors = np.linalg.eigh(inverse @ joint @ inverse.T)
+            kept = root @ vectors * np.sqrt(np.maximum(values, 0))
+            joint = kept @ kept.T
         return square_root(joint)
 
     def freedom(self, estimates: RowWeights) -> Freedom:

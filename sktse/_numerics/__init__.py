@@ -3,7 +3,14 @@
 from .coded_matrix import CodedMatrix
 from .derivatives import jacobian, natural_scales, partials, row_steps, slopes_along_axes
 from .effects import Effects
-from .factor import generalised_eigenvectors, solve, square_root, unit_eigenvectors, whitener
+from .factor import (
+    generalised_eigenvectors,
+    solve,
+    square_root,
+    unit_eigenvectors,
+    whitener,
+    whitening,
+)
 from .matrix import Array, Matrix, dense_gram, group_indicator, row_chunks
 from .normals import antithetic, check_covariance, draw_normal, half_normals, standard_normals
 from .parallel import Settings, Stream, parallel_map, root_seed, stream, without_openmp

@@ -79,3 +79,11 @@ def square_root(covariance: Array) -> Array:
     """F with F F' = `covariance`, less any negative directions. It keeps the very small ones."""
     scale, values, vectors = unit_eigenvectors(covariance)
     return scale[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def whitening(covariance: Array, least: float) -> tuple[Array, Array]:
+    """F and its left inverse, with F F' = `covariance` but for eigenvalues under `least`."""
+    scale, values, vectors = unit_eigenvectors(covariance)
+    roots = np.sqrt(values[values > least])
+    vectors = vectors[:, values > least]
+    return scale[:, None] * vectors * roots, (vectors / roots / scale[:, None]).T

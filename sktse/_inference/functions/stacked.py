@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from ..._dependence import Dependence, DominantUnits, Freedom, Term
-from ..._numerics import Array, square_root, standard_normals, unit_eigenvectors
+from ..._numerics import Array, square_root, standard_normals, whitening
 from ..._storage import record
 from ..intervals.estimates import Estimates, Intervals, in_order_of
 from ..intervals.simulated_cdf import SimulatedCDF, normal_scores, t_cdf
@@ -203,10 +203,7 @@ def _scaling(linear: Array, wanted: Array) -> Array:
 
     It leaves alone a direction in which either has no variance.
     """
-    scale, values, vectors = unit_eigenvectors(linear + wanted)
-    kept = values > _NEGLIGIBLE
-    root = scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
-    inverse = (vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]).T
+    root, inverse = whitening(linear + wanted, _NEGLIGIBLE)
     # In these coordinates the two add up to the identity, and so have the same eigenvectors.
     shares, axes = np.linalg.eigh(inverse @ wanted @ inverse.T)
     is_shared = (shares > _NEGLIGIBLE) & (shares < 1 - _NEGLIGIBLE)
