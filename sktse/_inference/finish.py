@@ -99,6 +99,7 @@ def _with_floors(
         shortfalls=list(fit.freedom.shortfalls),
         unfloored=None if fit.floor is None and not fit.freedom.shortfalls else unfloored,
         identities=fit.identities,
+        medians=refinement.medians,
     )
     return distribution, findings
 

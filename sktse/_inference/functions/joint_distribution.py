@@ -29,6 +29,7 @@ class JointDistribution:
     shortfalls: list[Array] = field(default_factory=list)  # as in `Freedom`
     unfloored: Estimates | None = None
     identities: Array | None = None  # as in `Linearisation`
+    medians: tuple[Array, Array] | None = None  # as in `Refinement`
 
     @cached_property
     def covariance(self) -> Array:
@@ -68,6 +69,13 @@ class JointDistribution:
     def combined(self, weights: Array) -> Estimates:
         """Estimates that begin with those of `weights @ θ`."""
         combined = (self.unfloored or self.estimates).combined(weights, self.freedom(weights))
+        if self.medians is not None:  # a sum's median is not the sum of the medians
+            of_estimates, of_errors = (
+                np.median(draws @ weights.T, axis=0) - weights @ np.median(draws, axis=0)
+                for draws in self.medians
+            )
+            errors = combined.debiased_errors + of_estimates - of_errors
+            combined = replace(combined, debiased_errors=errors)
         if self.unfloored is None:
             return combined
         added = np.zeros(len(combined.names))

@@ -95,6 +95,7 @@ def solve_linear_iv(stages: Stages, debias: str, form: RowForm, reported: list[i
             errors=errors,
             debiased_errors=again - locate(again, debias),
             bias_draws=BiasDraws(shifts=errors, debias=debias),
+            medians=(0 * again[:1], again) if debias == "median" else None,
         )
     fit = linearise_form(stages.layout, form, reported, theta, freedom=freedom, influence=influence)
     return RouteResult(

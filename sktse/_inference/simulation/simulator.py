@@ -106,6 +106,7 @@ class Simulator:
             debiased_errors=debiased_errors,
             joint_pairs=self.has_joint_pairs,
             bias_draws=bias_draws,
+            medians=(shifts, self._reported(last.shifts)) if debias == "median" else None,
         )
         return Correction(problem.to_user(corrected), quantiles, floor, last)
 
