@@ -19,7 +19,8 @@ _VOID_STRENGTH = -1.96
 @dataclass(frozen=True, kw_only=True)
 class Refinement:
     bias_draws: BiasDraws | None = None  # if the debiased estimate rests on draws
-    # Under debias="median", the draws whose medians were taken off the estimates and the errors.
+    # Under debias="median": the draws that corrected the estimates, and those that centred their
+    # errors, each less its medians.
     medians: tuple[Array, Array] | None = None
 
     def estimates(self, fit: Linearisation, settings: Settings, added: Array) -> Estimates:

@@ -40,6 +40,11 @@ class JointDistribution:
         gaps = self.shortfalls if self.floor is None else [self.floor, *self.shortfalls]
         return raised_to(self.unfloored.covariance_of(), np.abs(np.diag(covariance)), gaps)
 
+    @cached_property
+    def unfloored_covariance(self) -> Array:
+        """No floor blurs how the estimates move together."""
+        return self.covariance if self.unfloored is None else self.unfloored.covariance_of()
+
     @property
     def spread(self) -> Array:
         """The finite standard errors."""
@@ -71,8 +76,7 @@ class JointDistribution:
         combined = (self.unfloored or self.estimates).combined(weights, self.freedom(weights))
         if self.medians is not None:  # a sum's median is not the sum of the medians
             of_estimates, of_errors = (
-                np.median(draws @ weights.T, axis=0) - weights @ np.median(draws, axis=0)
-                for draws in self.medians
+                np.median(draws @ weights.T, axis=0) for draws in self.medians
             )
             errors = combined.debiased_errors + of_estimates - of_errors
             combined = replace(combined, debiased_errors=errors)

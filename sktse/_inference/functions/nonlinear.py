@@ -107,7 +107,7 @@ class FunctionOfEstimates:
             point[used] = params
             return self._probe(point)
 
-        covariance = self._distribution.covariance[np.ix_(used, used)]
+        covariance = self._distribution.unfloored_covariance[np.ix_(used, used)]
         with np.errstate(all="ignore"):
             return slopes_along_axes(at, centre[used], covariance, _STEP)
 

@@ -128,7 +128,7 @@ class JoinedFits:
         order = self.order
         unfloored, rows = self.joined(
             lambda fit: cast(Callable[[], Influence], fit.influence)(),
-            [(part.unfloored or part.estimates).covariance_of() for part in parts],
+            [part.unfloored_covariance for part in parts],
         )
         floors = [0 * part.covariance if part.floor is None else part.floor for part in parts]
         floor = linalg.block_diag(*floors)[np.ix_(order, order)]

@@ -91,9 +91,10 @@ def solve_linear_iv(stages: Stages, debias: str, form: RowForm, reported: list[i
         theta = form.plug_in - locate(errors[:, : form.n_generated], debias)
         influence = partial(form.root_influence, theta, form.gram[1:, 1:])
         again = draws.errors(theta)
+        again -= locate(again, debias)
         refinement = SimulatedQuantiles(
             errors=errors,
-            debiased_errors=again - locate(again, debias),
+            debiased_errors=again,
             bias_draws=BiasDraws(shifts=errors, debias=debias),
             medians=(0 * again[:1], again) if debias == "median" else None,
         )

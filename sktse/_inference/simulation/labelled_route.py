@@ -79,7 +79,7 @@ def _anchored(stages: Stages, true: PartialFit) -> tuple[Array, Influence]:
     # The covariance of the fit on the labels, followed by the bracket. It is taken in
     # coordinates in which the estimates are not nearly collinear, as calendar years make them.
     count = len(true.names)
-    back = np.linalg.qr(true.readout.T, mode="r").T
+    back = linalg.qr(true.readout.T, mode="economic")[1].T
     forth = linalg.solve_triangular(back, np.eye(count), lower=True)
     on_labels, on_bracket = np.split(linalg.block_diag(forth, forth), 2, axis=1)
     labels, *bracket = fits.influence(np.eye(count), problem.dependence).parts

@@ -78,7 +78,8 @@ class Simulator:
         errors = self.plug_in_errors()
 
         last = self._simulate(corrected, extra)
-        centred = last.errors - self._locate(last.shifts, debias)[:, None]
+        centre = self._locate(last.shifts, debias)[:, None]
+        centred = last.errors - centre
         debiased_errors = self._reported(through_correction(slopes, centred, to_root))
         if self._is_independent:
             drawn = last.shifts - last.shifts.mean(axis=1, keepdims=True)
@@ -94,6 +95,9 @@ class Simulator:
         if floor is not None:
             floor = floor - np.cov(self._reported(last.errors - last.shifts).T, ddof=0)
 
+        medians = None
+        if debias == "median":
+            medians = shifts - self._reported(bias[:, None]), self._reported(last.shifts - centre)
         bias_draws = BiasDraws(
             shifts=shifts,
             debias=debias,
@@ -106,7 +110,7 @@ class Simulator:
             debiased_errors=debiased_errors,
             joint_pairs=self.has_joint_pairs,
             bias_draws=bias_draws,
-            medians=(shifts, self._reported(last.shifts)) if debias == "median" else None,
+            medians=medians,
         )
         return Correction(problem.to_user(corrected), quantiles, floor, last)
 
@@ -159,7 +163,11 @@ class Simulator:
         # A median depends on the coordinates, so it is taken in the user's.
         mapping = self.problem.to_user(np.eye(len(shifts)))
         mapping = mapping[np.any(mapping != 0, axis=1)]
-        return np.linalg.solve(mapping, locate((mapping @ shifts).T, debias))
+        found = np.linalg.solve(mapping, locate((mapping @ shifts).T, debias))
+        # Nearly collinear estimates' medians can make a point that is far from every draw.
+        centre = locate(shifts.T, debias)
+        is_likely = np.abs(found - centre) <= self.at_estimate.errors.std(axis=1)
+        return found if is_likely.all() else centre
 
     def _simulate(self, params: Array, extra: Sequence[Term]) -> Pass:
         problem = self.problem
