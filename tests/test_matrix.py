@@ -134,9 +134,14 @@ def test_the_error_and_the_interval_are_as_wide_as_the_conventional_ones(cell):
     np.testing.assert_allclose(widths, 1.01, atol=0.12)
 
 
+def plain(cell):
+    """A bootstrap's draws are slow, and are the same in each spelling, so it needs fewer."""
+    return spell(cell, n_draws=150 if cell.has("bootstrap") else 500)
+
+
 def respelt(cell, name):
     respelling = RESPELLINGS[name]
-    return respelling.rewrite(cell, spell(cell, 500)) if cell.has(respelling.levels) else None
+    return respelling.rewrite(cell, plain(cell)) if cell.has(respelling.levels) else None
 
 
 def n_terms(cell):
@@ -145,7 +150,7 @@ def n_terms(cell):
 
 @lru_cache(maxsize=1)
 def plain_outputs(cell):
-    return outputs(spell(cell, 500), n_terms(cell))
+    return outputs(plain(cell), n_terms(cell))
 
 
 def compare(cell, name):
