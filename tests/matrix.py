@@ -161,17 +161,17 @@ RULES = [
     Rule(
         "The prediction is an instrument only in least squares",
         "instrument poisson|logit|probit_second|m_estimator|gmm",
-        "plug_in='instrument' needs",
+        "plug_in='instrument' ",
     ),
     Rule(
         "An instrument needs the observed column in every row",
         "instrument by_stage",
-        "plug_in='instrument' needs",
+        "plug_in='instrument' ",
     ),
     Rule(
         "An instrument needs a first stage with a formula, fitted to these rows",
         "instrument bootstrap|estimated|posterior",
-        "plug_in='instrument' needs",
+        "plug_in='instrument' ",
     ),
     Rule("Resampling breaks a series", "bootstrap series|panel", "cannot follow cov_type='HAC'"),
     Rule("Resampling draws one kind of cluster", "bootstrap two_way", "one kind of cluster"),

@@ -23,11 +23,4 @@ FAULTS = [
         "^effects",
         "learner-offset-logit-panel-weighted-no_effects-by_stage",
     ),
-    Fault(
-        "Least squares by hand does not get the root",
-        "second_stage_by_hand",
-        "linear",
-        "^debias_",
-        "posterior-residual-linear-independent-unweighted-no_effects-complete",
-    ),
 ]

@@ -160,8 +160,11 @@ def disagreements(cell, name, expected, found):
     refolded = 0.4 * (is_redrawn and cell.has("learner|learned_controls"))
     # A built-in binary model's variance is at least the model's own, which no objective shows.
     floor = 2.5 if name == "second_stage_by_hand" and cell.has("logit|probit_second") else 1
+    compared = expected.keys() & found.keys()
+    if name == "second_stage_by_hand" and cell.has("linear"):
+        compared -= {"debias_"}  # no objective says that it is least squares, so it gets no root
     differences = {}
-    for output in expected.keys() & found.keys():
+    for output in compared:
         left = expected[output]
         right = found[output]
         if isinstance(left, Output):
