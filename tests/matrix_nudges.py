@@ -1,9 +1,8 @@
-"""Standard errors from refits at nudged weights, which need no formula of any stage."""
+"""Covariances from refits at nudged weights, which need no formula of any stage."""
 
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from matrix import BANDWIDTH
 from sklearn.base import clone
 
@@ -12,20 +11,20 @@ from sktse import Posterior
 NUDGE = 1e-5
 
 
-def nudged_stderr(spelling, coef):
-    """The textbook's error of `coef`, under the spelling's own clusters and covariance."""
+def nudged_covariance(spelling, coef):
+    """The textbook's covariance of `coef`, under the spelling's own dependence."""
     frame = spelling.frame
     ways = list(np.atleast_1d(spelling.options.get("clusters") or "row"))
     units = frame.groupby(ways).ngroup().to_numpy()
-    influence = pd.DataFrame(_slopes_in_weights(spelling, coef, units))
+    influence = _slopes_in_weights(spelling, coef, units)
     if spelling.options.get("cov_type") == "HAC":
-        lags = np.abs(np.subtract.outer(influence.index.to_numpy(), influence.index.to_numpy()))
+        dates = np.arange(len(influence))
+        lags = np.abs(dates[:, None] - dates)
         kernel = np.maximum(1 - lags / (BANDWIDTH + 1), 0)
     else:
         labels = frame[ways].groupby(units).first().to_numpy()
         kernel = (labels[:, None] == labels).any(axis=2)
-    variances = np.diag(influence.to_numpy().T @ kernel @ influence.to_numpy())
-    return np.sqrt(variances + _variances_from_other_data(spelling, coef))
+    return influence.T @ kernel @ influence + _covariance_from_other_data(spelling, coef)
 
 
 def _estimate(spelling):
@@ -46,7 +45,7 @@ def _slopes_in_weights(spelling, coef, units):
     return (np.array(nudged) - coef) / NUDGE
 
 
-def _variances_from_other_data(spelling, coef):
+def _covariance_from_other_data(spelling, coef):
     """No row's weight moves an estimate that was given, so it is nudged itself."""
     stage = spelling.options["first_stage"]
     if not isinstance(stage, Posterior):
@@ -54,4 +53,5 @@ def _variances_from_other_data(spelling, coef):
     steps = NUDGE * np.linalg.cholesky(stage.covariance).T
     stages = [clone(stage).set_params(estimate=stage.estimate + step) for step in steps]
     nudged = np.array([_estimate(spelling.but(first_stage=moved)) for moved in stages])
-    return np.sum(((nudged - coef) / NUDGE) ** 2, axis=0)
+    slopes = (nudged - coef) / NUDGE
+    return slopes.T @ slopes

@@ -106,9 +106,13 @@ class Output(NamedTuple):
 
 
 EXACT = 0.02
-ESTIMATE, ERROR, END = 0.2, 0.08, 0.4
+ESTIMATE = 0.2
+ERROR = 0.08
+COVARIANCE = 0.12
+END = 0.4
 # Of a statistic, or of 1 if that is larger.
-EXACT_STATISTIC, REDRAWN_STATISTIC = 0.001, 0.2
+EXACT_STATISTIC = 0.001
+REDRAWN_STATISTIC = 0.2
 
 
 def outputs(spelling, n_terms):
@@ -133,6 +137,7 @@ def outputs(spelling, n_terms):
     }
     for method in ("debiased", "simulated", "normal", "conventional"):
         found[f"conf_int({method})"] = of_terms(model.conf_int(method=method).T, END)
+    found |= joint_outputs(model, names, units, stderr)
     diagnostics = asdict(model.diagnostics_)
     found |= {name: value for name, value in diagnostics.items() if "monte_carlo" not in name}
     is_linear = spelling.options["second_stage"] is None
@@ -141,15 +146,37 @@ def outputs(spelling, n_terms):
     return found
 
 
+def joint_outputs(model, names, units, stderr):
+    """The covariances, and contrasts of the first two terms."""
+    found = {}
+    for method in ("debiased", "conventional"):
+        covariance = model.covariance(method).loc[names, names].to_numpy() * np.outer(units, units)
+        # A variance moves by twice the share that an error does.
+        found[f"covariance({method})"] = Output(
+            covariance, 2 * np.outer(stderr, stderr), COVARIANCE
+        )
+    first, second = names[:2]
+    contrasts = {
+        "gap": {first: units[0], second: -units[1]},
+        "curve": lambda coef: np.exp(units[0] * coef[first]) + units[1] * coef[second],
+    }
+    table = model.contrast(contrasts).to_frame()
+    return found | table_outputs("sums", table[:1]) | table_outputs("curves", table[1:])
+
+
 def marginal_effects(model, spelling):
     table = model.marginal_effects(spelling.X.dropna(subset=["d", "x"])).to_frame()
     table = table.loc[[name for name in ("d", "w", "x") if name in table.index]]
     table = table.mul([spelling.units.get(name, 1) for name in table.index], axis=0)
+    return table_outputs("effects", table)
+
+
+def table_outputs(name, table):
     stderr = table["stderr"].to_numpy()
     return {
-        "effects' estimates": Output(table["debiased_coef"].to_numpy(), stderr, ESTIMATE),
-        "effects' errors": Output(stderr, stderr, ERROR),
-        "effects' intervals": Output(table[["lower", "upper"]].to_numpy().T, stderr, END),
+        f"{name}' estimates": Output(table["debiased_coef"].to_numpy(), stderr, ESTIMATE),
+        f"{name}' errors": Output(stderr, stderr, ERROR),
+        f"{name}' intervals": Output(table[["lower", "upper"]].to_numpy().T, stderr, END),
     }
 
 
@@ -169,8 +196,10 @@ def disagreements(cell, name, expected, found):
         right = found[output]
         if isinstance(left, Output):
             gap = np.max(np.abs(left.values - right.values) / left.stderr)
-            slack = floor * left.slack + refolded * (left.slack != ERROR)
-            if not gap <= max(EXACT, slack * is_redrawn):
+            slack = floor * left.slack + refolded * (left.slack not in (ERROR, COVARIANCE))
+            # A curve's interval is from joint draws, which change with the number of coefficients.
+            is_curve = name == "indicators" and output == "curves' intervals"
+            if not gap <= max(EXACT, slack * (is_redrawn or is_curve)):
                 differences[output] = f"{gap:.3g} standard errors apart"
         elif not _is_same(output, left, right, is_redrawn):
             differences[output] = f"{left} and {right}"

@@ -24,7 +24,7 @@ from matrix import (
     spell,
 )
 from matrix_faults import FAULTS
-from matrix_nudges import nudged_stderr
+from matrix_nudges import nudged_covariance
 from matrix_spellings import RESPELLINGS, disagreements, outputs
 from scipy import stats
 
@@ -96,10 +96,13 @@ def test_the_conventional_error_is_that_of_refits_at_nudged_weights(cell):
     spelling = spell(cell, n_draws=500 if first.has_only_draws else 2)
     spelling = spelling.but(clusters="quarter" if first.gap < 0.05 else "eighth")
     model, _ = spelling.fit()
-    expected = nudged_stderr(spelling, model.coef_)
+    expected = nudged_covariance(spelling, model.coef_)
     if first.has_only_draws:  # they are corrected for the clusters' leverage
-        expected *= np.sqrt(8 / 7)
-    np.testing.assert_allclose(model.conventional_stderr_, expected, rtol=first.gap)
+        expected *= 8 / 7
+    np.testing.assert_allclose(model.conventional_stderr_, np.sqrt(np.diag(expected)), first.gap)
+    found = model.covariance("conventional").loc[model.coef_names_, model.coef_names_].to_numpy()
+    scales = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    np.testing.assert_allclose(found / scales, expected / scales, atol=2 * first.gap)
 
 
 def has_exact_sandwich(cell):
@@ -112,8 +115,8 @@ def test_the_conventional_error_is_that_of_nudging_each_row_or_cluster(cell):
     spelling = spell(cell, n_draws=2)
     spelling = spelling.on(spelling.frame[::3])
     model, _ = spelling.fit()
-    expected = nudged_stderr(spelling, model.coef_)
-    np.testing.assert_allclose(model.conventional_stderr_, expected, rtol=0.001)
+    expected = nudged_covariance(spelling, model.coef_)
+    np.testing.assert_allclose(model.conventional_stderr_, np.sqrt(np.diag(expected)), 0.001)
 
 
 @pytest.mark.parametrize("cell", CELLS, ids=str)
