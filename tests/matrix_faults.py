@@ -23,11 +23,4 @@ FAULTS = [
         "^effects",
         "learner-offset-logit-panel-weighted-no_effects-by_stage",
     ),
-    Fault(
-        "Under a stage of one's own, a shifted column's marginal effect has another error",
-        "shifted",
-        "m_estimator|gmm",
-        "^effects",
-        "ols-prediction-gmm-independent-unweighted-no_effects-complete",
-    ),
 ]

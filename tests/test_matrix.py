@@ -78,7 +78,14 @@ def more_cells():
     return sorted(cell for stages, cell in one_of_each.items() if stages not in seen)
 
 
-CELLS = [*fitted_cells(), *map(slow, more_cells())]
+def least_squares_cells():
+    """Least squares has a route for nearly each plug-in, which no pair of levels need reach."""
+    levels = "ols|probit linear clusters weighted no_effects complete|by_stage"
+    return [cell for cell in cells_breaking(0) if cell.has(levels)]
+
+
+DEFAULT_CELLS = sorted({*fitted_cells(), *least_squares_cells()})
+CELLS = [*DEFAULT_CELLS, *(slow(cell) for cell in more_cells() if cell not in DEFAULT_CELLS)]
 
 
 def is_smooth(cell):
