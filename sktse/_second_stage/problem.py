@@ -136,10 +136,6 @@ class Problem:
         """
         return None
 
-    def least_variances(self) -> Array | None:
-        covariance = self.implied_covariance()
-        return None if covariance is None else np.diag(covariance)
-
     def check_information(self) -> None:
         """Warn if too little in the data informs the estimates for any interval to be trusted."""
 
