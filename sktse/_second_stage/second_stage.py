@@ -237,4 +237,8 @@ class SecondStage(Stored, BaseEstimator):
     def _mean_slopes(self, layout: Layout, params: Array, regressors: Regressors) -> Matrix:
         """Each row's, in the parameters."""
         mean = partial(self._stage_mean, layout, regressors=regressors)
-        return Matrix.of(jacobian(mean, params, 1e-4 * natural_scales(mean, params)))
+        scales = natural_scales(mean, params)
+        frame = natural_frame(mean, params, scales)
+        if frame is None:
+            return Matrix.of(jacobian(mean, params, 1e-4 * scales))
+        return Matrix.of(jacobian_along(mean, params, frame, 1e-3))
