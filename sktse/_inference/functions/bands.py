@@ -5,7 +5,7 @@ from scipy import special
 
 from ..._numerics import Array, row_chunks, square_root
 
-_MAX_DRAWS = 200_000
+_MAX_DRAWS = 100_000
 _MIN_DRAWS = 10_000
 _WORK = 2e9  # multiplications, which set the number of draws between those two
 
