@@ -17,6 +17,7 @@ from sktse import (
     GMM,
     CopulaGarch,
     FirstStage,
+    JointFit,
     MEstimator,
     MinimumDistance,
     PeerEffects,
@@ -51,6 +52,7 @@ def moments(params, X, y):
 ESTIMATORS = [
     SimulatedTwoStage(n_draws=50),
     PredictionPowered(y_prediction=0, n_draws=50),
+    JointFit({"a": SimulatedTwoStage(n_draws=50)}),
     Probit(),
     MEstimator(least_squares, [0, 0], mean=line),
     GMM(moments, [0, 0], mean=line),
@@ -107,6 +109,14 @@ FAILURES = {
             "pickle",
         ),
         Failure("Its message counts labels, and not samples.", "Only 1 row", "fit2d_1sample"),
+    ],
+    JointFit: [
+        TOO_WIDE,
+        Failure(
+            "The check's only instrument is exactly uncorrelated with the generated column.",
+            "not identified",
+            "sample_weights_(pandas_series|not_an_array)",
+        ),
     ],
     Probit: [
         Failure("The check's classes are separated, so there is no maximum.", "This is separation")
