@@ -114,10 +114,23 @@ def cases_since_0_3():
     }
 
 
+def cases_since_0_4():
+    logit = LogisticRegression(C=np.inf)
+    clusters = {"clusters": ["firm", "k"]}
+    return {
+        "floors": by_formula("b ~ w + w^2 | d ~ z", None, logit, plug_in="residual", **clusters),
+        "medians": by_formula("count ~ w + g | d ~ z", None, POISSON, debias="median"),
+        "identities": by_formula("I(y) ~ b | y ~ w", plug_in="offset", second_stage_only="b"),
+        "joint": sktse.JointFit(
+            {"y": by_formula("y ~ w | d ~ z"), "labels": by_labels("y ~ label + w")}, by="k"
+        ),
+    }
+
+
 def fit(model, frame):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return model.fit(frame) if model.formula else model.fit(frame, frame["y"])
+        return model.fit(frame) if getattr(model, "formula", True) else model.fit(frame, frame["y"])
 
 
 def report(model, frame):
@@ -131,6 +144,10 @@ def report(model, frame):
         "structural": lambda: model.predict_structural(frame[:12]).tolist(),
         "score": lambda: model.score(frame, None if model.formula else frame["y"]),
         "effects": lambda: model.marginal_effects(frame).to_frame().to_numpy().tolist(),
+        "covariance": lambda: model.covariance().to_numpy().tolist(),
+        "conventional": lambda: model.covariance("conventional").to_numpy().tolist(),
+        "contrast": lambda: model.contrast({"sum": np.sum}).to_frame().to_numpy().tolist(),
+        "test": lambda: list(model.wald_test([*model.coef_names_[:1], model.coef_names_[-1]])),
     }
     out = {}
     for name, call in calls.items():
@@ -143,10 +160,12 @@ def report(model, frame):
 
 def store(path):
     frame, sample = make_frame(), {}
-    newer = (
-        {} if sktse.__version__ == "0.1.0" else cases_since_0_3()
-    )  # as release 0.2 called itself
-    for name, model in (make_cases() | newer).items():
+    cases = make_cases()
+    if sktse.__version__ != "0.1.0":  # as release 0.2 called itself
+        cases |= cases_since_0_3()
+    if hasattr(sktse, "JointFit"):
+        cases |= cases_since_0_4()
+    for name, model in cases.items():
         fitted = fit(clone(model), frame)
         sample[name] = {"fitted": pickle.dumps(fitted), "results": report(fitted, frame)}
     with open(path, "wb") as file:

@@ -42,6 +42,7 @@ RELEASE_0_2 = pickle.loads(gzip.decompress((STORED / "release-0.2.gz").read_byte
 RELEASES = {
     "0.2": RELEASE_0_2,
     "0.3": pickle.loads(gzip.decompress((STORED / "release-0.3.gz").read_bytes())),
+    "0.4": pickle.loads(gzip.decompress((STORED / "release-0.4.gz").read_bytes())),
 }
 CASES = stored_cases.make_cases()
 # Later releases have corrected the inference of other refits, but no plug-in estimate.

@@ -14,7 +14,7 @@ from typing import Any, ClassVar, TypeVar
 
 from .release_0_1 import upgrade
 
-FORMAT = 3  # release 0.1's pickles have no version
+FORMAT = 4  # release 0.1's pickles have no version
 _READERS: dict[str, Callable[..., Any]] = {}
 _TAGS: dict[type, str] = {}
 _Class = TypeVar("_Class", bound=type)
