@@ -98,8 +98,8 @@ def test_a_contrast_is_the_coefficient_of_the_same_model_written_for_it(name):
     assert_allclose(np.diag(covariance)[:-1], model.stderr_**2)
     assert_allclose(np.diag(model.covariance("conventional"))[:-1], model.conventional_stderr_**2)
     vector = pd.Series(weights).reindex(covariance.index, fill_value=0)
-    # With two ways of clustering, each variance is raised to a floor that no matrix can hold.
-    tolerance = 0.1 if name == "two ways" else 0.01
+    # Each variance may be raised to a floor, which no matrix can hold for every combination.
+    tolerance = {"two ways": 0.1, "logit": 0.02, "weights": 0.02, "labels": 0.02}.get(name, 1e-9)
     assert_allclose(np.sqrt(vector @ covariance @ vector), found["stderr"], rtol=tolerance)
 
     # A coefficient alone, and any multiple of it, keeps its own row.

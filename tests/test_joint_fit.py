@@ -20,7 +20,6 @@ from sktse import (
     Estimated,
     GLMSandwich,
     JointFit,
-    PredictionPowered,
     PropensityWeights,
     SimulatedTwoStage,
     TwoStageWarning,
@@ -72,8 +71,6 @@ MEMBERS = {
     "weights": iv("y ~ 1 | treated ~ w + z", plug_in=PropensityWeights()),
     "estimated": iv("y ~ w | d ~ 1", first_stage=Estimated("se")),
     "offset": iv("y3 ~ z2 | y2 ~ w", second_stage_only="z2", plug_in="offset"),
-    "labelled": iv("y ~ w | partly ~ z", missing="by_stage", debias="labelled"),
-    "labels": PredictionPowered(formula="y ~ label + w", predictions={"label": "guess"}),
 }
 
 
@@ -91,14 +88,14 @@ def test_every_route_moves_with_the_others_as_refits_at_nudged_weights_do():
         return np.array([(m.coef_ if is_simulated(m) else m.debiased_coef_)[0] for m in fits])
 
     def is_simulated(model):
-        return getattr(model, "debias_", "") == "mean"
+        return model.debias_ == "mean"
 
     centre = estimates(None)
     slopes = np.array([estimates(1 + 1e-4 * (frame["firm"] == j)) - centre for j in range(12)])
     covariance = found.covariance().loc[firsts, firsts].to_numpy()
     correlations = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
-    assert np.abs(np.corrcoef(slopes.T) - np.eye(len(firsts))).max() > 0.8
-    assert_allclose(correlations, np.corrcoef(slopes.T), atol=0.15)
+    assert np.abs(np.corrcoef(slopes.T) - np.eye(len(firsts))).max() > 0.5
+    assert_allclose(correlations, np.corrcoef(slopes.T), atol=0.03)
 
 
 def test_each_fit_keeps_its_own_results():

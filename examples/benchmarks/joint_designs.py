@@ -166,6 +166,20 @@ def labels_with_two_outcomes(rng):
     return same_effect(JointFit(models), frame, "label")
 
 
+def labels_used_in_two_ways(rng):
+    frame = sample(rng, 1500)
+    frame["label"] = frame["d"].where(rng.random(len(frame)) < 0.3)
+    frame["y"] = frame["d"] + frame["w"] + rng.standard_normal(len(frame))
+    frame["guess"] = frame["z"] + 0.5 * frame["v"]
+    models = {
+        "powered": PredictionPowered(formula="y ~ label + w", predictions={"label": "guess"}),
+        "two stages": linear(
+            "y ~ w | label ~ z2", missing="by_stage", debias="labelled", n_draws=1000
+        ),
+    }
+    return same_effect(JointFit(models), frame, "label")
+
+
 def local_projection(rng, n=400, n_horizons=5):
     z, v, e = rng.standard_normal((3, n))
     y = pd.Series(signal.lfilter([1], [1, -0.6], z + 1.5 * v + e))
@@ -187,5 +201,6 @@ JOINT_FITS = [
     counts_in_two_halves_of_each_cluster,
     effects_on_all_and_on_the_treated,
     labels_with_two_outcomes,
+    labels_used_in_two_ways,
     local_projection,
 ]
