@@ -25,6 +25,7 @@ nav:
       - Peer effects and copula-GARCH: models.md
   - Guides:
       - Formulas: formulas.md
+      - Contrasts, bands and joint fits: contrasts.md
       - Tables for a paper: tables.md
       - Choosing stages and intervals: choosing.md
       - When not to trust the result: trust.md
