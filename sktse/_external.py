@@ -130,7 +130,8 @@ def simulate_inference(
 
     sampler: Sampler
     if influence is None:
-        term, draws = None, checked_shape("draws", draws, (max(len(draws), 2), len(gamma)))
+        term = None
+        draws = checked_shape("draws", draws, (max(len(draws), 2), len(gamma)))
         sampler = IndependentSampler(WholeParameters(), draws.T, dependence)
     else:
         influence = np.reshape(np.asarray(influence), (len(influence), -1))

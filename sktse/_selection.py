@@ -44,10 +44,8 @@ def first_stage_score(estimator: Any, X: Any, y: Any = None) -> float:
     if not model._predictor.roles.generated:
         raise ValueError("first_stage_score needs a generated column, and Parameter has none.")
     table = model._table(X)
-    predicted, encoder = (
-        model._predictor.first_stage_values(table),
-        model._predictor.layout.generated,
-    )
+    predicted = model._predictor.first_stage_values(table)
+    encoder = model._predictor.layout.generated
     rows = ~np.any([np.isnan(predicted[:, 0]), *table.missing(encoder.columns).values()], axis=0)
     return float(r2_score(encoder.dense(table.take(rows)), predicted[rows]))
 

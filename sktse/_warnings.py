@@ -70,12 +70,14 @@ class _FilterGuard:
     """Libraries call `catch_warnings`, and two threads that do can leave its filters for good."""
 
     def __init__(self) -> None:
-        self._lock, self._fits = threading.Lock(), Counter[int]()
+        self._lock = threading.Lock()
+        self._fits = Counter[int]()
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._fits:
-                self._filters, self._copy = warnings.filters, list(warnings.filters)
+                self._filters = warnings.filters
+                self._copy = list(warnings.filters)
                 self._overlapped = False
             self._fits[threading.get_ident()] += 1
             self._overlapped |= len(self._fits) > 1
@@ -100,5 +102,6 @@ def warn(message: str, category: type[Warning]) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)

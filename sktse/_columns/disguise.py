@@ -16,7 +16,10 @@ _COPY_TOLERANCE = 1e-8  # of the variance; it allows for rounding to float32 or 
 
 
 def refuse_disguises(sample: Sample) -> None:
-    roles, table, first, second = sample.roles, sample.table, sample.first, sample.second
+    roles = sample.roles
+    table = sample.table
+    first = sample.first
+    second = sample.second
     others = sorted(roles.instruments + roles.exogenous + roles.absorb)
     if (j := _find(table.take(second), others, among(sample.y, second))) is not None:
         raise ValueError(
@@ -67,15 +70,18 @@ def _find(table: Table, columns: list[int], target: Array, recodings: bool = Tru
         return None
     glance = np.zeros(len(target), dtype=bool)
     glance[[target.argmin(), target.argmax()]] = glance[:: len(target) // _GLANCE_ROWS + 1] = True
-    head, order = table.take(glance), np.argsort(seen := target[glance])
+    head = table.take(glance)
+    order = np.argsort(seen := target[glance])
     kinds = {j: head.kind(j) for j in columns}
     numeric = [j for j, kind in kinds.items() if kind == "number"]
     labels = [j for j, kind in kinds.items() if kind not in ("number", "other")]
     blocks = [np.empty((len(order), 0)), *head.numbers(numeric)]
     values = Matrix.of(*blocks, *(_as_numbers(head, j)[:, None] for j in labels)).toarray()[order]
-    steps, tied = np.nan_to_num(np.diff(values, axis=0)), np.diff(seen[order]) == 0
+    steps = np.nan_to_num(np.diff(values, axis=0))
+    tied = np.diff(seen[order]) == 0
     steps[np.abs(steps) <= 1e-4 * np.abs(steps).max(axis=0, initial=0)] = 0
-    rises, falls = (steps[~tied] > 0).any(axis=0), (steps[~tied] < 0).any(axis=0)
+    rises = (steps[~tied] > 0).any(axis=0)
+    falls = (steps[~tied] < 0).any(axis=0)
     few = (~tied).sum() < _FEW_LEVELS
     likely = (rises | falls) & ~steps[tied].any(axis=0) if few else rises != falls
     for j in sorted(np.array([*numeric, *labels], dtype=int)[likely].tolist()):
@@ -93,7 +99,8 @@ def _find(table: Table, columns: list[int], target: Array, recodings: bool = Tru
 
 
 def _is_rescaling(column: Array, target: Array) -> bool:
-    x, y = column - column.mean(), target - target.mean()
+    x = column - column.mean()
+    y = target - target.mean()
     return bool(x @ x * (y @ y) > 0 and (x @ y) ** 2 >= (1 - _COPY_TOLERANCE) * (x @ x) * (y @ y))
 
 

@@ -61,14 +61,17 @@ class Encoder:
         sweep: bool | None = None,
     ) -> Self:
         """The absorbed effects are swept if they are many, unless `sweep` decides."""
-        names, n_leading, absorbs = ["intercept"] * intercept, int(intercept), bool(absorb)
+        names = ["intercept"] * intercept
+        n_leading = int(intercept)
+        absorbs = bool(absorb)
         sweep = has_many_levels(table, absorb) if sweep is None else sweep
         swept, absorb = (list(absorb), []) if sweep else ([], absorb)
         levels = {column: (table.levels(column), 0) for column in swept}
         has_constant = has_constant or intercept or bool(swept)
         contrasts = {}
         for column in [*absorb, *columns]:
-            name, kind = table.names[column], "category" if column in absorb else table.kind(column)
+            name = table.names[column]
+            kind = "category" if column in absorb else table.kind(column)
             if kind == "number":
                 names.append(name)
                 continue
@@ -187,7 +190,8 @@ class Encoder:
         return mapped
 
     def _indicators(self, table: Table, column: int) -> Any:
-        (known, skip), mapped = self.levels[column], self.codes(table, column)
+        known, skip = self.levels[column]
+        mapped = self.codes(table, column)
         hit = mapped >= skip
         parts = (np.ones(hit.sum()), mapped[hit] - skip, np.r_[0, np.cumsum(hit)])
         indicators = sparse.csr_array(parts, shape=(table.n_rows, len(known) - skip))

@@ -51,7 +51,8 @@ class Labels:
     @classmethod
     def of(cls, column: pd.Series, blanks_are_missing: bool) -> Self:
         written, spellings = _factorize(column)
-        level_of, levels = np.r_[np.arange(len(spellings)), -1], spellings
+        level_of = np.r_[np.arange(len(spellings)), -1]
+        levels = spellings
         if spellings.inferred_type in ("string", "bytes", "mixed", "mixed-integer"):
             keys = [level_key(label) for label in spellings]
             keys = [None if blanks_are_missing and key in BLANKS else key for key in keys]

@@ -23,7 +23,8 @@ class Named(np.ndarray):
     def of(cls, values: Array, names: Sequence[str], **others: float) -> Self:
         """The `others` can be had by name, but are no entries."""
         out = np.asarray(values).view(cls)
-        out._names, out._others = names, others
+        out._names = names
+        out._others = others
         out.flags.writeable = False
         return out
 

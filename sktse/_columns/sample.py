@@ -36,7 +36,8 @@ class Sample:
         cls, table: Table, roles: Roles, generated: dict[str, Array], **others: Any
     ) -> Self:
         """Every row, in both stages, unless `others` says otherwise."""
-        ones, encoder = np.ones(table.n_rows), Encoder([*generated])
+        ones = np.ones(table.n_rows)
+        encoder = Encoder([*generated])
         usual = {"weights": ones, "dependence": Dependence(), "first": ones > 0, "second": ones > 0}
         values = np.column_stack([*generated.values()])
         others = {
@@ -56,5 +57,6 @@ class Sample:
         if mask.all():
             return self
         arrays = {k: among(v, mask) for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        table, dependence = self.table.take(mask), self.dependence.take(mask)
+        table = self.table.take(mask)
+        dependence = self.dependence.take(mask)
         return replace(self, table=table, dependence=dependence, **cast(Any, arrays))

@@ -37,7 +37,8 @@ def cluster_codes(
     """Each column's name for messages, and its rows' codes, which may have to follow time."""
     out = []
     for j in columns:
-        name, (codes, levels) = f"clusters={table.names[j]!r}", table.categories(j)
+        name = f"clusters={table.names[j]!r}"
+        codes, levels = table.categories(j)
         if in_order and levels.inferred_type == "string":
             readings = [dates for dates in _as_dates(levels) if len(dates) == len(levels)]
             if not readings or len({tuple(dates.argsort()) for dates in readings}) > 1:

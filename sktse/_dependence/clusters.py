@@ -32,7 +32,8 @@ _FEW_EFFECTIVE = 8
 _N_NAMED = 3  # of the coefficients with the fewest degrees of freedom
 _FEW_FOR_ANY = 4  # degrees of freedom; the first coefficient is held to the stricter count
 # Shares of the instruments' signal that lie in single clusters, past which to warn and to refuse.
-_HIDDEN_WARNING, _HIDDEN_ERROR = 0.01, 0.1
+_HIDDEN_WARNING = 0.01
+_HIDDEN_ERROR = 0.1
 
 
 def renumbered(codes: Array) -> Array:
@@ -106,7 +107,8 @@ class Clusters(Dependence):
             squares += Matrix.of(np.square(block, out=block)).group_sums(
                 self.codes[rows], self.n_clusters
             )
-        errors, variances = estimates.errors, estimates.variances
+        errors = estimates.errors
+        variances = estimates.variances
         standard = errors if is_unit(variances) else errors / np.sqrt(variances)
         shared = self.correlation(self.correlation_sums(standard))
         shares = (1 - shared) * squares + shared * sums**2

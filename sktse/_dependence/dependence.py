@@ -98,7 +98,8 @@ class Dependence:
 
     def folds(self, n_folds: int, strata: Array, rng: np.random.Generator) -> Array:
         """Each row's fold, with the `strata` spread evenly where that is possible."""
-        order, folds = rng.permutation(len(strata)), np.empty(len(strata), dtype=int)
+        order = rng.permutation(len(strata))
+        folds = np.empty(len(strata), dtype=int)
         folds[order[np.argsort(strata[order], kind="stable")]] = np.arange(len(strata)) % n_folds
         return folds
 

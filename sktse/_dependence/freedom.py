@@ -67,7 +67,8 @@ class RowWeights:
 
     def blocks(self, at_least: int = 256) -> Iterator[tuple[slice, Array]]:
         """Each estimate's weights on the rows' standardised errors, a chunk of rows at a time."""
-        matrix, columns = self.solver.matrix, np.ascontiguousarray(self.readout.T)
+        matrix = self.solver.matrix
+        columns = np.ascontiguousarray(self.readout.T)
         for rows in row_chunks(len(scale := self.scale), len(self.readout), max(at_least, 256)):
             yield rows, weighted(matrix.dot(columns, rows), scale[rows])
 
@@ -100,7 +101,8 @@ class RowWeights:
         if is_unit(weights) or np.ptp(weights) == 0 or not self.residuals.any():
             return unit_weights(len(self.residuals))
         weights = weights / weights.mean()
-        design, squares = np.column_stack([weights**0, weights]), self.errors**2
+        design = np.column_stack([weights**0, weights])
+        squares = self.errors**2
         # Relative errors, or the few heaviest rows would decide.
         scale = 1 + weights
         return design @ optimize.nnls(design / scale[:, None], squares / scale / squares.mean())[0]

@@ -46,11 +46,13 @@ class NetworkFeedback(Dependence):
             return once.T @ spread + effect * slope, slope
 
         # Newton's method, kept inside a bracket because tr S(θ) is steep near one.
-        low, high = -MAX_EFFECT, MAX_EFFECT
+        low = -MAX_EFFECT
+        high = MAX_EFFECT
         effect = float(np.clip(gram[1, 0] / gram[1, 1], -0.5, 0.5))
         for _ in range(12):
             level, slope = tangent(effect)
-            numerator, jacobian = gram[1, 0] - np.trace(level), gram[1, 1] - np.trace(slope)
+            numerator = gram[1, 0] - np.trace(level)
+            jacobian = gram[1, 1] - np.trace(slope)
             if jacobian <= 0 or abs(numerator / jacobian - effect) < 2e-3:
                 break
             low, high = (effect, high) if numerator > jacobian * effect else (low, effect)
@@ -63,8 +65,10 @@ class NetworkFeedback(Dependence):
         self, solver: Solver, readout: Array, residuals: list[Array], effects: Array
     ) -> Array:
         """tr S(θ) and tr S(θ)² at each of these effects, with no tangent."""
-        transposed, (q, shocks) = self.network.T.tocsr(), self._everyone(solver, readout, residuals)
-        out, moved = [], transposed @ q
+        transposed = self.network.T.tocsr()
+        q, shocks = self._everyone(solver, readout, residuals)
+        out = []
+        moved = transposed @ q
         for effect in effects:
             noise = propagate(transposed, effect, moved, 1e-4).T @ (
                 q * (shocks @ [1, -effect])[:, None] ** 2
@@ -83,7 +87,8 @@ class NetworkFeedback(Dependence):
 
 def propagate(network: Any, effect: float, values: Array, tolerance: float = 1e-10) -> Array:
     """(I − θG)⁻¹ values, as a series, so that nothing n x n is dense."""
-    total, term = values.copy(), values
+    total = values.copy()
+    term = values
     for _ in range(int(np.log(tolerance) / np.log(max(abs(effect), 1e-3))) + 1):
         term = network @ term
         term *= effect

@@ -43,7 +43,8 @@ def _autocorrelation(values: Array) -> float:
 
 def _autocovariances(values: Array) -> Array:
     """The first positive ones and any that stand out, as a season's do. The rest are noise."""
-    n, size = len(values), fft.next_fast_len(2 * len(values), real=True)
+    n = len(values)
+    size = fft.next_fast_len(2 * len(values), real=True)
     pairs, least = np.arange(n, 0, -1), 1e-20 * np.mean(values**2)  # a constant has none
     found = fft.irfft(np.abs(fft.rfft(values - values.mean(), size)) ** 2, size)[:n] / pairs
     first = np.logical_and.accumulate(found > least)

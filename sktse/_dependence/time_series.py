@@ -132,12 +132,14 @@ class TimeSeries(Dependence):
         """Multiply by the Toeplitz matrix of kernel weights, in O(n log n)."""
         n = len(values)
         if self.fixed_b:
-            weights, cosines = np.zeros(n), _cosine_weights(n)
+            weights = np.zeros(n)
+            cosines = _cosine_weights(n)
             weights[1 : len(cosines) + 1] = n * cosines
             return fft.idct(
                 fft.dct(values, axis=0, norm="ortho") * weights[:, None], axis=0, norm="ortho"
             )
-        weights, size = self._lag_weights(n), fft.next_fast_len(2 * n, real=True)
+        weights = self._lag_weights(n)
+        size = fft.next_fast_len(2 * n, real=True)
         circle = np.r_[weights, np.zeros(size - 2 * n + 1), weights[:0:-1]]
         spectrum = fft.rfft(values, size, axis=0) * fft.rfft(circle).real[:, None]
         return fft.irfft(spectrum, size, axis=0)[:n]

@@ -50,7 +50,8 @@ class Equation:
 
     @classmethod
     def of(cls, outcome: str, shown: ShownTerms, values: Array, covariance: Array) -> Self:
-        k, variances = shown.n_instruments, np.diag(covariance)
+        k = shown.n_instruments
+        variances = np.diag(covariance)
         f = robust_f(values[:k], covariance[:k, :k]) if 0 < k <= len(values) else np.nan
         stderr = np.sqrt(np.where(variances >= 0, variances, np.nan))
         return cls(outcome, shown.names, values, stderr, f=f, n_left_out=shown.n_left_out)

@@ -96,16 +96,19 @@ class Parameter(FirstStage):
             spread = checked_shape("covariance", spread, self.params_.shape * 2)
             if not np.isfinite(self.params_).all():
                 raise ValueError(f"Parameter's estimate must be finite; got {self.estimate!r}.")
-            model, rng = _Constants(self.params_), stream(inputs.settings.seed, Stream.FIRST_STAGE)
+            model = _Constants(self.params_)
+            rng = stream(inputs.settings.seed, Stream.FIRST_STAGE)
             errors = draw_normal(
                 check_covariance("covariance", spread), inputs.settings.n_draws, rng
             )
-            draws, predictor = self.params_[:, None] + errors, _InEveryRow(int(inputs.second.sum()))
+            draws = self.params_[:, None] + errors
+            predictor = _InEveryRow(int(inputs.second.sum()))
             sampler = IndependentSampler(predictor, draws, inputs.dependence, is_paired=True)
             return model, StageFit(model.predict(inputs.table), sampler)
 
         influence = self._fit_estimator(inputs.take(inputs.second)).scatter(inputs.second)
-        model, predictor = _Constants(self.params_), _InEveryRow(int(inputs.second.sum()))
+        model = _Constants(self.params_)
+        predictor = _InEveryRow(int(inputs.second.sum()))
         joint = InfluenceSampler(
             predictor, self.params_, [(influence, np.asarray)], inputs.dependence
         )
@@ -116,11 +119,9 @@ class Parameter(FirstStage):
         """Each row's influence on it."""
         inputs.refuse_absorb(self)
         encoder = Encoder.learn(inputs.table, inputs.features, has_constant=True)
-        X, y, weights = (
-            Named.of(encoder.dense(inputs.table), encoder.names),
-            inputs.y,
-            inputs.weights,
-        )
+        X = Named.of(encoder.dense(inputs.table), encoder.names)
+        y = inputs.y
+        weights = inputs.weights
         self.estimator_ = stage = clone(self.estimator).fit(
             X, y.copy(), sample_weight=weights.copy()
         )

@@ -234,16 +234,19 @@ class Evaluator:
         gap = ast.Attribute(ast.Name("np"), "nan")
         match node.func, parts:
             case ast.Name("ifelse") | ast.Attribute(ast.Name("np"), "where"), [test, yes, no]:
-                cases, default = [(test, yes)], no
+                cases = [(test, yes)]
+                default = no
             case ast.Attribute(ast.Name("np"), "select"), [ast.List(tests), ast.List(each), *rest]:
                 cases = list(zip(tests, each, strict=True))
                 default = rest[0] if rest else ast.Constant(0)
             case ast.Attribute(ast.Name("np")), _:
                 return None
             case ast.Attribute(owner, "where"), [test, *rest]:
-                cases, default = [(test, owner)], rest[0] if rest else gap
+                cases = [(test, owner)]
+                default = rest[0] if rest else gap
             case ast.Attribute(owner, "mask"), [test, *rest]:
-                cases, default = [(test, rest[0] if rest else gap)], owner
+                cases = [(test, rest[0] if rest else gap)]
+                default = owner
             case _:
                 return None
         out = self._value(default)

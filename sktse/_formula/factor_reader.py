@@ -224,7 +224,8 @@ class FactorReader:
 
     def _column(self, name: str) -> Value:
         """A copy, as a method may work in place."""
-        table, j = self.table, self._places[name]
+        table = self.table
+        j = self._places[name]
         kind = table.kind(j)
         if kind == "category" and self._learns and name not in self.memory.levels:
             self.memory.levels[name] = table.levels(j)

@@ -11,12 +11,10 @@ from .newton import MAX_STEPS, STEP_TOLERANCE, Likelihood, ascend
 
 def fit_index(likelihood: Likelihood, refuse: Callable[[Array], Exception]) -> Array:
     """The index at the maximum. With none, `refuse` gets the columns' last step."""
-    family, design, y, weights = (
-        likelihood.family,
-        likelihood.matrix,
-        likelihood.y,
-        likelihood.weights,
-    )
+    family = likelihood.family
+    design = likelihood.matrix
+    y = likelihood.y
+    weights = likelihood.weights
     level = family.link(np.average(y, weights=weights)) - likelihood.offset + 0 * y
     index = (
         likelihood.offset + level - least_squares(design, weights).residuals(level[:, None])[:, 0]

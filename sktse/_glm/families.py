@@ -102,7 +102,8 @@ class NormalBinary(Family):
         return y * normal_hazard(index) - (1 - y) * normal_hazard(-index)
 
     def curvature(self, index: Array, y: Array) -> Array:
-        up, down = normal_hazard(index), normal_hazard(-index)
+        up = normal_hazard(index)
+        down = normal_hazard(-index)
         return y * up * (up + index) + (1 - y) * down * (down - index)
 
     def bend(self, index: Array) -> Array:
@@ -116,7 +117,8 @@ class Tweedie(Family):
     __match_args__ = ("power", "log_link")
 
     def __init__(self, power: float, log_link: bool) -> None:
-        self.power, self.log_link = power, log_link
+        self.power = power
+        self.log_link = log_link
         self.name = {0.0: "normal", 1.0: "Poisson", 2.0: "gamma"}.get(power, "Tweedie")
         self.is_linear = self.power == 0 and not self.log_link
         self.is_poisson = self.power == 1 and self.log_link

@@ -12,9 +12,13 @@ from .._storage import record
 from .families import LEAST_SQUARES, Family, Logit, Tweedie
 
 _MODELS = (
-    lm.LinearRegression | lm.Ridge | lm.LogisticRegression
-    | lm.PoissonRegressor | lm.GammaRegressor | lm.TweedieRegressor
-)  # fmt: skip
+    lm.LinearRegression
+    | lm.Ridge
+    | lm.LogisticRegression
+    | lm.PoissonRegressor
+    | lm.GammaRegressor
+    | lm.TweedieRegressor
+)
 _METHODS = ("fit", "predict", "predict_proba")
 
 

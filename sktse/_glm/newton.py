@@ -62,7 +62,10 @@ class Likelihood:
         self, refuse: Callable[[Array, Array], Exception], penalty: Array | None = None
     ) -> Array:
         """Less β' penalty β / 2. With no maximum, `refuse` gets the last point and step."""
-        family, matrix, y, weights = self.family, self.matrix, self.y, self.weights
+        family = self.family
+        matrix = self.matrix
+        y = self.y
+        weights = self.weights
         ridge = np.zeros((matrix.shape[1],) * 2) if penalty is None else penalty
         gram = matrix.cross(matrix, weights)
 
@@ -79,12 +82,14 @@ class Likelihood:
         step = params = solve(gram, matrix.tdot(weights * level))
         with np.errstate(all="ignore"):
             for _ in range(MAX_STEPS):
-                slope, (root, kept) = gradient(params), whitener(self.hessian(params) + ridge)
+                slope = gradient(params)
+                root, kept = whitener(self.hessian(params) + ridge)
                 if not kept.all():  # far from the optimum, only the expected Hessian is definite
                     root, kept = whitener(matrix.cross(matrix, self.information(params)) + ridge)
                 if not kept.all() or not np.isfinite(slope).all():
                     break
-                step, size = root.T @ (root @ slope), np.abs(self.index(params)).max()
+                step = root.T @ (root @ slope)
+                size = np.abs(self.index(params)).max()
                 if np.abs(matrix.dot(step)).max() <= STEP_TOLERANCE * max(size, 1):
                     if family.is_binary and size >= 5 and self._is_saturated(params, gram):
                         raise refuse(params, params)

@@ -19,7 +19,8 @@ _LIMIT = 800.0
 
 class Escaped(ValueError):
     def __init__(self, params: Array, step: Array) -> None:
-        self.params, self.step = params, step
+        self.params = params
+        self.step = step
 
 
 def culprits(design: Matrix, names: list[str], direction: Array) -> str:
@@ -48,7 +49,8 @@ class LimitFit(NamedTuple):
 
 def fit_to_limit(whole: Likelihood) -> LimitFit:
     """It raises `Escaped` if the fit fails for another reason than separation."""
-    matrix, everything = whole.matrix, np.ones(whole.matrix.shape[1], dtype=bool)
+    matrix = whole.matrix
+    everything = np.ones(whole.matrix.shape[1], dtype=bool)
     try:
         return LimitFit(whole, everything, whole.maximise(Escaped), 0.0 * everything)
     except Escaped as escape:
@@ -64,7 +66,9 @@ def fit_to_limit(whole: Likelihood) -> LimitFit:
 
 def _direction(likelihood: Likelihood, params: Array) -> Array:
     """Coefficients that move each separated row's index toward its y by 1 or more, and no other."""
-    family, matrix, y = likelihood.family, likelihood.matrix, likelihood.y
+    family = likelihood.family
+    matrix = likelihood.matrix
+    y = likelihood.y
     side = np.where(y == 0, -1.0, 1.0 * family.is_binary)
     with np.errstate(all="ignore"):
         gap = np.abs(y - family.mean(likelihood.index(params)))
@@ -81,7 +85,9 @@ def _direction(likelihood: Likelihood, params: Array) -> Array:
     # Each row has a slack between 0 and 1 below its move, and their sum is maximised.
     n, k = moves.shape
     result = optimize.linprog(
-        np.r_[np.zeros(k), -np.ones(n)], sparse.hstack([-moves, sparse.eye_array(n)]), np.zeros(n),
+        np.r_[np.zeros(k), -np.ones(n)],
+        sparse.hstack([-moves, sparse.eye_array(n)]),
+        np.zeros(n),
         bounds=[(None, None)] * k + [(0, 1)] * n,
-    )  # fmt: skip
+    )
     return free @ (result.x[:k] / scale) if result.success else 0 * params

@@ -12,12 +12,15 @@ from .labelled_data import LabelledData
 
 _TEST_LEVEL = 0.002
 _SPREAD_ROWS = 20_000
-_FEW_IN_CLASS, _FEW_CARRYING, _MOSTLY = 8, 3.0, 0.5
+_FEW_IN_CLASS = 8
+_FEW_CARRYING = 3.0
+_MOSTLY = 0.5
 
 
 def check_sampling(data: LabelledData) -> float | None:
     """Test that the labelled rows have all rows' means, in whatever all rows have."""
-    labelled, table = data.labelled, data.table
+    labelled = data.labelled
+    table = data.table
     if data.share == 1:
         return None
     encoder = Encoder.learn(table, data.observed, has_constant=True)
@@ -26,7 +29,8 @@ def check_sampling(data: LabelledData) -> float | None:
     matrix = Matrix.of(data.regressors.predicted, data.outcome.predicted, encoder.transform(table))
     inverse = data.n_rows / data.chances / np.sum(1 / data.chances[labelled])
     means, expected = data.totals[2:] if data.totals else _over_all_rows(matrix, inverse)
-    own, units = matrix.take(labelled).toarray() - means, data.labelling_units
+    own = matrix.take(labelled).toarray() - means
+    units = data.labelling_units
     sums = group_indicator(units, units.max() + 1, inverse[labelled]) @ own
     # Few labels can miss the rows that vary, and all rows know nothing of clusters.
     spread = np.sqrt(np.maximum(expected, (sums**2).sum(axis=0) * (1 - data.share)))

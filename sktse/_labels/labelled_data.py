@@ -74,7 +74,8 @@ class LabelledData:
     @property
     def labelling_units(self) -> Array:
         """For each labelled row, what was drawn for labelling: its whole cluster, or the row."""
-        units, labelled = self.dependence.units(len(self.labelled))[0], self.labelled
+        units = self.dependence.units(len(self.labelled))[0]
+        labelled = self.labelled
         if self.dependence.n_clusters:
             # A share p of rows holds p² of the pairs within clusters, and a share of clusters p.
             own, every = (n @ (n - 1.0) for n in (np.bincount(units[labelled]), np.bincount(units)))

@@ -85,10 +85,8 @@ def fit_on_dask(
     rows = first["triangle"].rows
     solver = least_squares(Matrix.of(rows[:, :-1]), np.ones(len(rows)))
     fit = solver.coefficients(rows[:, -1:])[:, 0]
-    means, scale = (
-        first["tested"] / n_rows,
-        (n_rows / first["inverse"][0], first["inverse"][0] / first["inverse"][1]),
-    )
+    means = first["tested"] / n_rows
+    scale = (n_rows / first["inverse"][0], first["inverse"][0] / first["inverse"][1])
     second = partial(_second_pass, columns, solver, fit, means=means, scale=scale)
     sums = first | data.total(second, by_cluster=True) | {"rows": n_rows, "means": means}
     work = partial(
@@ -101,7 +99,8 @@ def fit_on_dask(
 
 
 def _first_pass(columns: _Columns, rows: Rows) -> dict[str, Any]:
-    labelled, table = columns.labelled(rows), rows.table
+    labelled = columns.labelled(rows)
+    table = rows.table
     table.check_finite(columns.labels)
     chances = table.values(columns.chance[0]) if columns.chance else np.ones(len(labelled))
     if labelled.any():
@@ -130,7 +129,8 @@ def _second_pass(
     scale: tuple[float, float],
 ) -> dict[str, Any]:
     """The unlabelled rows' scores: by cluster if that has a label, and else as a covariance."""
-    labelled, scores = columns.labelled(rows), _scores(columns, solver, fit, rows)
+    labelled = columns.labelled(rows)
+    scores = _scores(columns, solver, fit, rows)
     chances = rows.table.values(columns.chance[0]) if columns.chance else np.ones(len(labelled))
     inverse = scale[0] / np.where(np.isnan(chances), scale[1], chances)
     out = {"spread": np.maximum(inverse - 1, 0) @ (columns.tested(rows) - means) ** 2}
@@ -138,10 +138,8 @@ def _second_pass(
     if rows.clusters is None or rows.keys is None:
         return out | {"meat": Dependence().joint([scores])}
     sizes = np.bincount(rows.clusters)
-    sums, near = (
-        scores.group_sums(rows.clusters, len(sizes)),
-        np.bincount(rows.clusters, labelled) > 0,
-    )
+    sums = scores.group_sums(rows.clusters, len(sizes))
+    near = np.bincount(rows.clusters, labelled) > 0
     keys = pd.unique(rows.keys)
     return out | {
         "meat": sums[~near].T @ sums[~near],
@@ -160,25 +158,29 @@ def _in_worker(
     dependence: Dependence,
     reader: Any,
 ) -> tuple[Any, list[Warning]]:
-    (solver, fit, sums), rows = found, reader.rows(table)
-    own, root = _scores(columns, solver, fit, rows), whitener(sums["meat"])
-    others, n_labels = root[0][root[1]] @ sums["meat"], len(rows.y)
-    copies, whole = np.zeros(max(len(others), 1), dtype=int), dependence
+    solver, fit, sums = found
+    rows = reader.rows(table)
+    own = _scores(columns, solver, fit, rows)
+    root = whitener(sums["meat"])
+    others = root[0][root[1]] @ sums["meat"]
+    n_labels = len(rows.y)
+    copies = np.zeros(max(len(others), 1), dtype=int)
+    whole = dependence
     others = np.vstack([others, np.zeros((len(copies) - len(others), solver.rank))])
     if rows.clusters is not None:  # each labelled cluster gets a row for its unlabelled ones
         keys, near = (np.concatenate(parts) for parts in zip(*sums["near"], strict=True))
         firsts = np.unique(rows.clusters, return_index=True)[1]
         others = np.vstack([near[pd.Index(keys).get_indexer(rows.keys[firsts])], others])
-        codes, copies = np.r_[rows.clusters, np.arange(len(others))], np.r_[firsts, copies]
+        codes = np.r_[rows.clusters, np.arange(len(others))]
+        copies = np.r_[firsts, copies]
         dependence = replace(cast(Clusters, dependence), codes=codes)
         whole = replace(dependence, codes=np.array([sums["clusters"] - 1]))
     order = np.r_[np.arange(n_labels), copies]
-    labelled, padded = (
-        np.arange(len(order)) < n_labels,
-        reader.table(table.source.iloc[order].reset_index(drop=True)),
-    )
+    labelled = np.arange(len(order)) < n_labels
+    padded = reader.table(table.source.iloc[order].reset_index(drop=True))
 
-    predicted, names = columns.predicted(rows)[order], [table.names[j] for j in columns.labels]
+    predicted = columns.predicted(rows)[order]
+    names = [table.names[j] for j in columns.labels]
     true = np.column_stack([*table.numbers(columns.labels), rows.y])[order]
     true[n_labels:, : len(names) + columns.y_is_predicted] = np.nan
     data = LabelledData(
@@ -194,17 +196,16 @@ def _in_worker(
         dependence=dependence,
         totals=Totals(sums["rows"], sums.get("pairs", 0), sums["means"], sums["spread"]),
     )
-    all_names, count = [*columns.observed.names, *names], len(columns.observed.names)
+    all_names = [*columns.observed.names, *names]
+    count = len(columns.observed.names)
     start = int(columns.observed.intercept)
     shown = [
         j
         for j in [*range(count, len(all_names)), *range(start, count), *range(start)]
         if solver.kept[j]
     ]
-    estimate, factor = (
-        solver.to_design(fit)[shown],
-        whole.without_leverage().count_factor(sums["rows"], solver.rank),
-    )
+    estimate = solver.to_design(fit)[shown]
+    factor = whole.without_leverage().count_factor(sums["rows"], solver.rank)
     everywhere = PartialFit(
         problem=cast(Any, None),
         names=[all_names[j] for j in shown],

@@ -43,7 +43,9 @@ def _invert_cholesky(work: Array) -> None:
             work[:] = 0
             return
     half = size // 2
-    top, corner, bottom = work[:half, :half], work[half:, :half], work[half:, half:]
+    top = work[:half, :half]
+    corner = work[half:, :half]
+    bottom = work[half:, half:]
     _invert_cholesky(top)
     below = triangular_product(top, corner.T).T
     bottom -= below @ below.T

@@ -64,7 +64,9 @@ class Matrix:
         """Join 2-D arrays, sparse arrays and other matrices from left to right."""
         if coded := [block for block in blocks if getattr(block, "is_coded", False)]:
             return coded[0]._joined(blocks)
-        dense, thin, flags = [], [], []
+        dense = []
+        thin = []
+        flags = []
         for block in blocks:
             if isinstance(block, Matrix):
                 dense += block._dense
@@ -209,7 +211,8 @@ class Matrix:
 
     def row_norms(self, right: Array) -> Array:
         """The squared length of each row of X @ right."""
-        out, thin = np.empty(self.shape[0]), self._sparse
+        out = np.empty(self.shape[0])
+        thin = self._sparse
         lengths = np.zeros(1) if thin is None else np.diff(thin.indptr).astype(float)
         by_pairs = (
             20 * lengths @ lengths + self.shape[1] ** 3 / 100 < lengths.sum() * right.shape[1]
@@ -234,7 +237,8 @@ class Matrix:
         if self._sparse is None and 0 < self.shape[1] <= _NARROW:
             pairs = zip(self.dense_columns(), right.T, strict=True)
             return reduce(operator.iadd, (operator.imul(own.take(codes), x) for x, own in pairs))
-        out, picked = np.empty(self.shape[0]), np.ascontiguousarray(right[:, self.dense_at])
+        out = np.empty(self.shape[0])
+        picked = np.ascontiguousarray(right[:, self.dense_at])
         for rows in self.chunks():
             out[rows] = np.einsum(
                 "ij,ij->i", self.dense_rows(rows), picked.take(codes[rows], axis=0)

@@ -21,9 +21,12 @@ class ShortRows:
         self.width = matrix.shape[1]
         lengths = np.diff(matrix.indptr)
         present = np.arange(lengths.max()) < lengths[:, None]
-        columns, values = np.zeros(present.shape, dtype=np.intp), np.zeros(present.shape)
-        columns[present], values[present] = matrix.indices, matrix.data
-        self._columns, self._values = columns.T.copy(), values.T.copy()
+        columns = np.zeros(present.shape, dtype=np.intp)
+        values = np.zeros(present.shape)
+        columns[present] = matrix.indices
+        values[present] = matrix.data
+        self._columns = columns.T.copy()
+        self._values = values.T.copy()
 
     @classmethod
     def of(cls, matrix: Any) -> "ShortRows | None":
@@ -41,7 +44,8 @@ class ShortRows:
 
     def quadratic(self, symmetric: NDArray[Any]) -> NDArray[Any]:
         """x_i' M x_i for every row."""
-        flat, out = 2 * symmetric.ravel(), np.zeros(self._columns.shape[1])
+        flat = 2 * symmetric.ravel()
+        out = np.zeros(self._columns.shape[1])
         for cells, products in self._pairs():
             out += flat[cells] * products
         return out
@@ -57,12 +61,14 @@ class ShortRows:
 
 def quadratic_by_pairs(matrix: Any, inner: NDArray[Any], places: NDArray[Any]) -> NDArray[Any]:
     """x' inner x for each sparse row x, whose columns have these `places` in `inner`."""
-    lengths, out = np.diff(matrix.indptr), np.zeros(matrix.shape[0])
+    lengths = np.diff(matrix.indptr)
+    out = np.zeros(matrix.shape[0])
     for length in np.unique(lengths[lengths > 0]):
         rows = np.flatnonzero(lengths == length)
         for some in np.array_split(rows, len(rows) * int(length) ** 2 // 2**20 + 1):
             entries = matrix.indptr[some, None] + np.arange(length)
-            columns, values = places[matrix.indices[entries]], matrix.data[entries]
+            columns = places[matrix.indices[entries]]
+            values = matrix.data[entries]
             pairs = inner[columns[:, :, None], columns[:, None]]
             out[some] = np.einsum("ij,ijk,ik->i", values, pairs, values)
     return out

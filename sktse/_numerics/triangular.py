@@ -56,7 +56,8 @@ def sandwich(bread: Array, meat: Array) -> Array:
     filling: Any = _compressed(meat) if is_sparse else meat
     bands = _bands(len(bread))
     ends = [_end(bread[rows]) for rows in bands]
-    out, reaches = np.empty((len(bread), len(bread))), np.maximum.accumulate(ends)
+    out = np.empty((len(bread), len(bread)))
+    reaches = np.maximum.accumulate(ends)
     for j, (columns, reach) in enumerate(zip(bands, reaches, strict=True)):
         count = j + 1 if mirrors else len(bands)  # the other half is a mirror image
         half = filling[: reaches[count - 1], :reach] @ bread[columns, :reach].T

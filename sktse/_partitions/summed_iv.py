@@ -32,7 +32,8 @@ def fit_linear_iv(
     data: Partitions, roles: Roles, model: Model, settings: Settings
 ) -> tuple[Stages, RouteResult]:
     stages, design = _made_up(data.made_up, roles, model, settings)
-    sample, names = stages.sample, design.names
+    sample = stages.sample
+    names = design.names
     columns = partial(_columns, design, roles.first_stage, sample.generated_encoder)
     form, fitted, reported = _reduced_form(data, stages, design, columns)
     model.first_stage._take_fit(
@@ -42,10 +43,8 @@ def fit_linear_iv(
     )
     found: dict[str, Any] = {"dropped_columns": design.redundant(fitted.solver.kept, names)}
     if count := form.count_exact_rows():
-        data, found["n_leverage_one"] = (
-            data.only(partial(_is_inexact, columns, fitted.solver)),
-            count,
-        )
+        data = data.only(partial(_is_inexact, columns, fitted.solver))
+        found["n_leverage_one"] = count
         form, fitted, reported = _reduced_form(data, stages, design, columns)
         form.count_exact_rows()
     form.finish()
@@ -63,10 +62,8 @@ def fit_linear_iv(
 
 
 def _made_up(table: Table, roles: Roles, model: Model, settings: Settings) -> tuple[Stages, Design]:
-    generated, index = (
-        Encoder.learn(table, roles.generated, has_constant=True),
-        model.second_stage._index_model,
-    )
+    generated = Encoder.learn(table, roles.generated, has_constant=True)
+    index = model.second_stage._index_model
     intercept = bool(index and index.fit_intercept)
     values = dict(zip(generated.names, np.zeros((len(generated.names), table.n_rows)), strict=True))
     if not values:
@@ -102,7 +99,8 @@ def _made_up(table: Table, roles: Roles, model: Model, settings: Settings) -> tu
 def _reduced_form(
     data: Partitions, stages: Stages, design: Design, columns: Any
 ) -> tuple[SummedRows, Fitted, list[int]]:
-    totals, width = data.total(partial(_triangle, columns)), len(design.names)
+    totals = data.total(partial(_triangle, columns))
+    width = len(design.names)
     rows, outcomes = np.split(totals["triangle"].rows, [width], axis=1)
     solver = least_squares(Matrix.of(rows), np.ones(len(rows)))
     count = len(design.controls.names)

@@ -27,7 +27,8 @@ class Fitted:
     def on(self, rows: Rows) -> tuple[Solver, Solver, Array, Array]:
         """The fits on everything and on the controls, and what each leaves of the outcomes."""
         design, outcomes = self.columns(rows)
-        solver, p = self.solver.on_rows(design, rows.weights), self.n_controls
+        solver = self.solver.on_rows(design, rows.weights)
+        p = self.n_controls
         controls = solver.leading(p)
         left = outcomes - solver.matrix.dot(solver.solve(self.sums))
         return solver, controls, left, outcomes - controls.matrix.dot(controls.solve(self.sums[:p]))
@@ -35,17 +36,29 @@ class Fitted:
 
 class SummedRows(RowForm):
     def __init__(
-        self, data: Partitions, fitted: Fitted, reported: list[int], *, made_up: Array,
-        dependence: Dependence, totals: Sums,
-    ) -> None:  # fmt: skip
+        self,
+        data: Partitions,
+        fitted: Fitted,
+        reported: list[int],
+        *,
+        made_up: Array,
+        dependence: Dependence,
+        totals: Sums,
+    ) -> None:
         """`made_up` are the outcomes in the solver's rows, and `totals` count rows and weights."""
-        solver, p = fitted.solver, fitted.n_controls
-        self.reported, self.dependence, self.n_rows = reported, dependence, totals["rows"]
+        solver = fitted.solver
+        p = fitted.n_controls
+        self.reported = reported
+        self.dependence = dependence
+        self.n_rows = totals["rows"]
         self.n_parameters = p + made_up.shape[1] - 1
-        self.readout, controls = solver.readout(p, reported), solver.leading(p)
+        self.readout = solver.readout(p, reported)
+        controls = solver.leading(p)
         self.coordinates = self.readout[: solver.rank - p] @ fitted.sums
         self.on_controls = controls.to_design(controls.coefficients(made_up))
-        self._data, self._fitted, self._totals = data, fitted, totals
+        self._data = data
+        self._fitted = fitted
+        self._totals = totals
         self._net = controls.residuals(made_up)
 
     def count_exact_rows(self) -> int:
@@ -57,20 +70,28 @@ class SummedRows(RowForm):
 
     def finish(self) -> None:
         """The third pass."""
-        first, fitted, dependence = self._first, self._fitted, self.dependence
-        solver, k, m = fitted.solver, self.n_instruments, self.n_generated
+        first = self._first
+        fitted = self._fitted
+        dependence = self.dependence
+        solver = fitted.solver
+        k = self.n_instruments
+        m = self.n_generated
         root = whitener(first["design"][:2, :2])[0]
         shape = np.array([1.0, 0.0])
         if np.diag(root).all():
             shape = optimize.nnls(root @ first["design"][:2, :2], root @ first["design"][:2, 2])[0]
-        net, controls = self._net.T @ self._net, solver.leading(fitted.n_controls)
+        net = self._net.T @ self._net
+        controls = solver.leading(fitted.n_controls)
         work = _ByUnit(
-            fitted=fitted, correction=dependence.correction if dependence.uses_leverage else "HC0",
-            surplus=self.surplus * dependence.leaves_rows_out, contrast=np.r_[1.0, -self.plug_in],
+            fitted=fitted,
+            correction=dependence.correction if dependence.uses_leverage else "HC0",
+            surplus=self.surplus * dependence.leaves_rows_out,
+            contrast=np.r_[1.0, -self.plug_in],
             own=(solver.solve(first["own"]), controls.solve(first["left"])),
-            shape=shape / shape.sum() / [1, self._mean_weight], on_rows=self.on_rows,
+            shape=shape / shape.sum() / [1, self._mean_weight],
+            on_rows=self.on_rows,
             on_generated=solve(net[1:, 1:], np.c_[net[1:, 0], self.gram[1:, 1:]]),
-        )  # fmt: skip
+        )
         self._sums = sums = self._data.total(work, by_cluster=True)
         if "clusters" in sums:  # its last cluster's code tells how many there are
             self.dependence = dependence = replace(
@@ -94,7 +115,9 @@ class SummedRows(RowForm):
         return (self._first["traces"] + self._first["traces"].T) / 2
 
     def variances(self) -> Array:
-        m, p, (second, fourth) = self.n_generated, self._fitted.n_controls, self._sums["powers"]
+        m = self.n_generated
+        p = self._fitted.n_controls
+        second, fourth = self._sums["powers"]
         share = 0.0
         if self.dependence.leaves_rows_out:
             share = self.dependence.share_under_null(np.max(fourth / second**2), self.n_rows)
@@ -108,7 +131,8 @@ class SummedRows(RowForm):
         return SummedInfluence([], self.dependence, total=self._sums["textbook"])
 
     def equations(self, shown: ShownTerms, outcomes: list[str]) -> list[Equation]:
-        solver, count = self._fitted.solver, len(outcomes)
+        solver = self._fitted.solver
+        count = len(outcomes)
         joint = self._joint.reshape(count, solver.rank, count, solver.rank)
         meats = [joint[j, :, j] for j in range(count)]
         return least_squares_equations(solver, shown, outcomes, sums=self._fitted.sums, meats=meats)
@@ -119,7 +143,8 @@ class SummedRows(RowForm):
         return [self.readout @ own for own in np.split(sums, self.n_generated + 1)]
 
     def _freedom(self) -> Freedom:
-        sums, count = self._sums, len(self.on_rows)
+        sums = self._sums
+        count = len(self.on_rows)
         if not self.dependence.n_clusters:
             if not self.dependence.uses_leverage:
                 return Freedom.of(np.full(count, np.inf))
@@ -127,7 +152,8 @@ class SummedRows(RowForm):
             own = np.diag(products)
             return Freedom(np.maximum(1 / own, 1), (products.sum(axis=0) - own) / max(count - 1, 1))
         shared = cast(Clusters, self.dependence).correlation(sums["correlation"])
-        mix, groups = np.array([1 - shared, shared]), self.dependence.n_clusters
+        mix = np.array([1 - shared, shared])
+        groups = self.dependence.n_clusters
         spread = np.einsum("a,abk,b->k", mix, sums["products"], mix) / (mix @ sums["squares"]) ** 2
         return Freedom.of(np.maximum((1 - 1 / groups) / spread, 1))
 
@@ -141,13 +167,15 @@ class SummedRows(RowForm):
 
 
 def _own_weights(solver: Solver, controls: Solver) -> Array:
-    own, room = np.maximum(solver.leverage - controls.leverage, 0), 1 - solver.leverage
+    own = np.maximum(solver.leverage - controls.leverage, 0)
+    room = 1 - solver.leverage
     return np.divide(own, room, out=0 * own, where=solver.leverage < LEVERAGE_ONE)[:, None]
 
 
 def _by_row(fitted: Fitted, contrast: Array, mean_weight: float, rows: Rows) -> Sums:
     solver, controls, left, net = fitted.on(rows)
-    own, weights = _own_weights(solver, controls), rows.weights / mean_weight
+    own = _own_weights(solver, controls)
+    weights = rows.weights / mean_weight
     design = np.c_[weights**0, weights, (left @ contrast) ** 2 * rows.weights] / (
         1 + weights[:, None]
     )
@@ -224,7 +252,8 @@ class _ByUnit:
         variances = variances if dependence.uses_leverage else variances**0
         rows = solver.matrix.dot(self.on_rows.T) * np.sqrt(solver.weights * variances)[:, None]
         if not dependence.n_clusters:
-            squares, room = rows**2, np.maximum(1 - solver.leverage, 1 - MAX_LEVERAGE)
+            squares = rows**2
+            room = np.maximum(1 - solver.leverage, 1 - MAX_LEVERAGE)
             return {
                 "squares": squares.sum(axis=0),
                 "products": squares.T @ (squares / room[:, None]),
@@ -235,7 +264,8 @@ class _ByUnit:
         )
         errors = residuals * np.sqrt(solver.weights / variances)
         return {
-            "clusters": units[1], "squares": both.sum(axis=1),
+            "clusters": units[1],
+            "squares": both.sum(axis=1),
             "products": np.einsum("agk,bgk->abk", both, both),
             "correlation": dependence.correlation_sums(errors),
-        }  # fmt: skip
+        }

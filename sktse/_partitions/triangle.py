@@ -16,7 +16,8 @@ class Triangle:
 
     @classmethod
     def of(cls, matrix: Matrix, weights: Array) -> Self:
-        out, root = cls(np.zeros((matrix.shape[1],) * 2)), np.sqrt(weights)[:, None]
+        out = cls(np.zeros((matrix.shape[1],) * 2))
+        root = np.sqrt(weights)[:, None]
         step = max(4 * matrix.shape[1], 2048)
         for start in range(0, len(weights), step):
             rows = slice(start, start + step)

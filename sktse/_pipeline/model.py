@@ -146,7 +146,9 @@ def _left_out_levels(sample: Sample, exogenous: Encoder) -> dict[int, pd.Index]:
 
 def _check_reproduced(stage: FirstStage, sample: Sample, first: StageFit) -> None:
     """A flawless predictor of a partly observed column is no mistake."""
-    table, roles, target = sample.table, sample.roles, sample.generated
+    table = sample.table
+    roles = sample.roles
+    target = sample.generated
     given = np.where(np.isin(sample.generated_encoder.sources, roles.estimates), np.inf, 0)
     left = given + ((target - first.prediction) ** 2).mean(axis=0)
     if not sample.first.all() or not (left <= _CLOSE_FIT * target.var(axis=0)).any():
@@ -156,7 +158,8 @@ def _check_reproduced(stage: FirstStage, sample: Sample, first: StageFit) -> Non
     width = len(encoder.names) + (controls.effects.width if controls.effects else 0)
     # Each fold nets the controls out in its own way, which would blur an exact fit.
     if first.folds is not None and np.bincount(first.folds).min() > 2 * width + 2:
-        both, errors = Matrix.of(controls, first.prediction), target.copy()
+        both = Matrix.of(controls, first.prediction)
+        errors = target.copy()
         for rows in (first.folds == fold for fold in np.unique(first.folds)):
             errors[rows] = least_squares(both.take(rows), sample.weights[rows]).residuals(
                 target[rows]

@@ -58,9 +58,14 @@ class Predictor:
 
     def for_new_rows(self, stages: Stages) -> Self:
         """Learned controls exist in the fitted rows alone, so their terms stand in for them."""
-        sample, first, layout = stages.sample, stages.first, stages.layout
-        learned, rows, m = cast(LearnedControls, first.learned), sample.second, len(layout.varying)
-        table, is_learned = sample.table.take(rows), layout.exogenous.is_learned
+        sample = stages.sample
+        first = stages.first
+        layout = stages.layout
+        learned = cast(LearnedControls, first.learned)
+        rows = sample.second
+        m = len(layout.varying)
+        table = sample.table.take(rows)
+        is_learned = layout.exogenous.is_learned
         gap = layout.sign * (first.prediction - learned.plain)[rows] @ self.plug_in[:m]
         gap += learned_effect(stages, self.plug_in)
         exogenous = layout.exogenous.without_learned()
@@ -75,9 +80,13 @@ class Predictor:
         )
         plug_in[m : m + len(on_lines)] += on_lines
         return replace(
-            self, layout=replace(layout, exogenous=exogenous), plug_in=plug_in, debiased=debiased,
-            terms=learned.terms, term_coefficients=on_terms,
-        )  # fmt: skip
+            self,
+            layout=replace(layout, exogenous=exogenous),
+            plug_in=plug_in,
+            debiased=debiased,
+            terms=learned.terms,
+            term_coefficients=on_terms,
+        )
 
     def curve(self, table: Table) -> Array:
         terms = cast(NonlinearTerms, self.terms).transform(self._own(table))
@@ -109,7 +118,9 @@ class Predictor:
 
     def _predictable(self, table: Table) -> tuple[Array, Array, Array]:
         """The rows that can be predicted, and their predicted and observed generated columns."""
-        roles, layout, prediction = self.roles, self.layout, self.first_stage_values(table)
+        roles = self.roles
+        layout = self.layout
+        prediction = self.first_stage_values(table)
         generated = roles.generated if layout.plug_in.uses_generated else []
         own = roles.second_stage_only + roles.plug_in + roles.offset + generated
         rows = self._complete(table, own, ~np.isnan(prediction[:, 0]))
@@ -152,7 +163,9 @@ class Predictor:
         curved: bool = False,
     ) -> Array:
         """`values` are the generated columns in `rows`: predicted, then observed."""
-        out, layout, table = np.full(table.n_rows, np.nan), self.layout, table.take(rows)
+        out = np.full(table.n_rows, np.nan)
+        layout = self.layout
+        table = table.take(rows)
         if rows.any():
             regressors = layout.regressors(
                 table, values[0], layout.observed(table, values[1]), False
@@ -164,8 +177,10 @@ class Predictor:
         return out
 
     def score(self, table: Table, y: Any, sample_weight: Any) -> float:
-        outcome, weights = table.beside(y, "y"), weight_column(table, sample_weight)
-        layout, rows = self.layout, has_weight(weights, table.n_rows)
+        outcome = table.beside(y, "y")
+        weights = weight_column(table, sample_weight)
+        layout = self.layout
+        rows = has_weight(weights, table.n_rows)
         selects = layout.plug_in._declaration.selects
         known = self._complete(table, self.roles.generated if selects else [], rows)
         rows &= layout.plug_in._selected(layout.generated, table, known)
@@ -176,10 +191,8 @@ class Predictor:
         rows &= ~outcome.gaps()
         predicted = self.through_both_stages(table.take(rows))
         rows[rows.copy()] = scored = ~np.isnan(predicted)
-        values, row_weights = (
-            read_outcome(outcome.take(rows), self.y_levels),
-            read_weights(weights, rows),
-        )
+        values = read_outcome(outcome.take(rows), self.y_levels)
+        row_weights = read_weights(weights, rows)
         return float(r2_score(values, predicted[scored], sample_weight=row_weights[rows]))
 
     def _complete(self, table: Table, columns: list[int], among: Array | None = None) -> Array:

@@ -25,7 +25,8 @@ def choose_swept(
 
     A route that `is_exact` needs no draws.
     """
-    table, roles = sample.table, sample.roles
+    table = sample.table
+    roles = sample.roles
     if not (roles.absorb or plug_in.is_offset):
         return ()
     labels = [j for j in roles.instruments + roles.exogenous if table.kind(j) == "category"]
@@ -49,19 +50,26 @@ def choose_swept(
 
 def with_effects(predictor: Predictor, stages: Stages, solution: Solution) -> Predictor:
     """Each level's effect is what the coefficients leave of its rows' fit."""
-    rows, first, problem = stages.sample.second, stages.first, solution.problem
+    rows = stages.sample.second
+    first = stages.first
+    problem = solution.problem
     sample = stages.sample.take(rows)
     prediction = among(first.learned.plain if first.learned else first.prediction, rows)
-    target, weights, exact = sample.y, sample.weights, stages.exact
+    target = sample.y
+    weights = sample.weights
+    exact = stages.exact
     if problem and (swept := problem.swept_effects()) and not problem.is_linear:
-        target, weights, exact = problem.fitted_index(), swept.weights, None
+        target = problem.fitted_index()
+        weights = swept.weights
+        exact = None
     effects, left = _left_over(predictor, sample, prediction, target)
     if exact is not None and len(exact.y):  # a singleton still has an effect
         more, rest = _left_over(predictor, exact, exact.generated, exact.y)
         effects = Effects(
             list(map(np.concatenate, zip(effects.codes, more.codes, strict=True))), effects.sizes
         )
-        left, weights = np.vstack([left, rest]), np.r_[weights, exact.weights]
+        left = np.vstack([left, rest])
+        weights = np.r_[weights, exact.weights]
     solver = least_squares(Matrix.of(left[:, :0]).with_effects(effects), weights)
     plug_in, debiased = np.r_[
         solver.on_design(left), np.c_[predictor.plug_in, predictor.debiased]
@@ -73,7 +81,8 @@ def _left_over(
     predictor: Predictor, sample: Sample, prediction: Array, target: Array
 ) -> tuple[Effects, Array]:
     """Of the target, by the plug-in estimate and by the debiased one."""
-    table, layout = sample.table, predictor.layout
+    table = sample.table
+    layout = predictor.layout
     varying, fixed, offset, _ = layout.regressors(
         table, prediction, layout.observed(table, sample.generated)
     )

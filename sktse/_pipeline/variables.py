@@ -12,7 +12,8 @@ from .predictor import Predictor
 
 def variables(predictor: Predictor, names: list[str]) -> dict[str, pd.Index | None]:
     """By name, with the levels of any category. Columns that a formula made are among them."""
-    layout, roles = predictor.layout, predictor.roles
+    layout = predictor.layout
+    roles = predictor.roles
     generated = [names[j] for j in roles.generated]
     read = predictor.formula.regressors if predictor.formula else {}
     read = dict.fromkeys(generated) | read
@@ -28,7 +29,8 @@ def variables(predictor: Predictor, names: list[str]) -> dict[str, pd.Index | No
 def with_variables(predictor: Predictor, table: Table, dropped: list[str]) -> Predictor:
     """From the second stage's rows. Others, such as a grid of values, could not tell."""
     roles = predictor.roles
-    indicators, unidentified = [], []
+    indicators = []
+    unidentified = []
     places = {name: j for j, name in enumerate(table.names)}
     for name, levels in variables(predictor, table.names).items():
         j = places[name]

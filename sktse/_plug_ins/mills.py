@@ -45,7 +45,8 @@ class Mills(PlugIn):
 
     def _selector(self, table: Table, generated: list[int], y: Table) -> Encoder:
         """The selected level is the one in which y is observed; if it is in both, 1."""
-        column, name = generated[0], table.names[generated[0]]
+        column = generated[0]
+        name = table.names[generated[0]]
         table.check_finite(generated)
         codes, every = table.categories(column)
         if len(generated) > 1 or len(levels := table.levels(column)) != 2:

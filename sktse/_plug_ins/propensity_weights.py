@@ -260,7 +260,8 @@ def _overlap(weights: Array, p: Array) -> dict[str, float]:
 
 
 def _balance(sample: Sample, weights: Array, groups: list[Array]) -> pd.DataFrame:
-    table, roles = sample.table, sample.roles
+    table = sample.table
+    roles = sample.roles
     columns = [j for j in roles.first_stage if table.kind(j) in ("number", "category")]
     encoder = Encoder.learn(table, columns, every_level=True)
     values = encoder.transform(table)
@@ -268,7 +269,8 @@ def _balance(sample: Sample, weights: Array, groups: list[Array]) -> pd.DataFram
     def means(weights: Array) -> list[Array]:
         return [values.tdot(weights * rows) / (weights @ rows) for rows in groups]
 
-    plain, weighted = means(sample.weights), means(weights)
+    plain = means(sample.weights)
+    weighted = means(weights)
     squares = [
         values.scale_rows(np.sqrt(sample.weights * rows / (sample.weights @ rows))).column_squares()
         for rows in groups

@@ -17,9 +17,19 @@ _TEXT = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\n": " ",
 }
 _MATHS = {
-    "≥": r"\geq", "≤": r"\leq", "≠": r"\neq", "≈": r"\approx", "×": r"\times", "±": r"\pm",
-    "−": "-", "∞": r"\infty", "√": r"\surd", "′": "'", "∆": r"\Delta", "µ": r"\mu",
-}  # fmt: skip
+    "≥": r"\geq",
+    "≤": r"\leq",
+    "≠": r"\neq",
+    "≈": r"\approx",
+    "×": r"\times",
+    "±": r"\pm",
+    "−": "-",
+    "∞": r"\infty",
+    "√": r"\surd",
+    "′": "'",
+    "∆": r"\Delta",
+    "µ": r"\mu",
+}
 # LaTeX has no command for a Greek letter that looks like a Latin one.
 _LOOKALIKES = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
 
@@ -70,5 +80,6 @@ def latex_table(table: Any, **options: Any) -> str:
 
     out = copy.copy(table)
     out.df = table.df.astype(object).map(lines).rename(index=lines, columns=lines)
-    out.notes, out.caption = lines(table.notes), lines(table.caption)
+    out.notes = lines(table.notes)
+    out.caption = lines(table.caption)
     return str(out.make(type="tex", **options))

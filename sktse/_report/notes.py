@@ -61,7 +61,8 @@ def simulation_notes(estimates: Estimates, found: Diagnostics) -> dict[str, str]
         and found.monte_carlo_error is not None
         and found.interval_monte_carlo_error is not None
     ):
-        centre, ends = found.monte_carlo_error[0], found.interval_monte_carlo_error[0]
+        centre = found.monte_carlo_error[0]
+        ends = found.interval_monte_carlo_error[0]
         notes["Monte Carlo error"] = (
             f"for {name}, {centre:.2g} in the estimate and {ends:.2g} in the interval's ends"
             if centre or ends

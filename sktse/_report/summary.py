@@ -41,7 +41,10 @@ class Summary(Tabled, Stored):
         columns: list[Column],
         headings: dict[str, str] | None = None,
     ) -> None:
-        self._title, self._frame, self._facts, self._notes = title, frame, facts, notes
+        self._title = title
+        self._frame = frame
+        self._facts = facts
+        self._notes = notes
         ends = {end: f"{100 * level:g}% {end}" for end in ("lower", "upper")}
         known = _HEADINGS | ends | (headings or {})
         self._header = ["", *(known[name] for name in frame.columns)]
@@ -53,9 +56,11 @@ class Summary(Tabled, Stored):
             raise KeyError(f"{outcome!r} is not among the equations here: {listing(known)}.")
         out = Summary.__new__(Summary)
         vars(out).update(
-            vars(self), _frame=self._frame.loc[outcome], _title=f"{self._title}: {outcome}",
+            vars(self),
+            _frame=self._frame.loc[outcome],
+            _title=f"{self._title}: {outcome}",
             _columns=[self._columns[known.index(outcome)]],
-        )  # fmt: skip
+        )
         return out
 
     def to_frame(self) -> pd.DataFrame:
@@ -157,7 +162,8 @@ class Summary(Tabled, Stored):
                 return f"{value:.3f}".replace("nan", "-")
             return f"{value:#.4g}".replace(".e", "e").rstrip(".").replace("nan", "-")
 
-        frame, out = self._frame, list[list[str]]()
+        frame = self._frame
+        out = list[list[str]]()
         titles = iter(column.title for column in self._columns)
         last: Any = None
         for key, row in zip(frame.index, frame.to_numpy(), strict=True):

@@ -21,13 +21,14 @@ class StageData:
 
     def __init__(self, sample: Sample, layout: Layout, prediction: Array) -> None:
         rows = sample.second
-        self.layout, self.roles, self.table = layout, sample.roles, sample.table.take(rows)
-        self.prediction, self.y, self.sample_weights = (
-            prediction[rows],
-            sample.y[rows],
-            sample.weights[rows],
-        )
-        self.dependence, self.y_is_predicted = sample.dependence.take(rows), sample.y_is_predicted
+        self.layout = layout
+        self.roles = sample.roles
+        self.table = sample.table.take(rows)
+        self.prediction = prediction[rows]
+        self.y = sample.y[rows]
+        self.sample_weights = sample.weights[rows]
+        self.dependence = sample.dependence.take(rows)
+        self.y_is_predicted = sample.y_is_predicted
         self.by_instruments = sample.by_instruments
         self.observed = layout.observed(self.table, sample.generated[rows])
         self.regressors = layout.regressors(self.table, self.prediction, self.observed)
@@ -103,7 +104,9 @@ class Problem:
 
     def pull(self, column: int, slopes: Matrix) -> Array:
         """The summed score's slopes in parameters that move one prediction by these `slopes`."""
-        sums, out, count = self.score_sums(self.params), [], slopes.shape[1]
+        sums = self.score_sums(self.params)
+        out = []
+        count = slopes.shape[1]
         steps = row_steps(self.prediction[:, column])[:, None]
         for chosen in row_chunks(count, self.n_rows * len(self.params) // 8, at_least=1):
             moves = slopes.dot(np.eye(count, chosen.stop - chosen.start, -chosen.start))
@@ -141,7 +144,8 @@ class Problem:
 
     def changes(self, params: Array, draws: Draws, settings: Settings) -> Array:
         """Σ_i [g_i(θ; γ_s) − g_i(θ; γ̂)], shape (parameters, draws)."""
-        sums, n_rows = self.score_sums(params), len(self.prediction)
+        sums = self.score_sums(params)
+        n_rows = len(self.prediction)
         baseline = sums(list(self.prediction.T[:, :, None]), slice(0, n_rows), None)
         return sum_over_rows(sums, draws, (n_rows, len(params)), settings) - baseline
 

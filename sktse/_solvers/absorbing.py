@@ -17,17 +17,22 @@ from .solver import Solver
 from .sweeper import Sweeper
 
 # A column is spanned by the effects if no more is left of its spread, or of its length.
-_OF_SPREAD, _OF_LENGTH = 1e-7, 1e-12
+_OF_SPREAD = 1e-7
+_OF_LENGTH = 1e-12
 _NO_RESIDUAL = 1e-8  # of the usual one
 # Of a correction for leverage. Past a few rows, each degree of a polynomial is worth saving.
-_FEW_ROWS, _CLOSE, _NEAR_ENOUGH = 20_000, 1e-11, 3e-4
+_FEW_ROWS = 20_000
+_CLOSE = 1e-11
+_NEAR_ENOUGH = 3e-4
 
 
 class Absorbing(Solver):
     """`matrix` is net of the effects. They count in residuals and leverage, and not in `rank`."""
 
     def __init__(self, design: Matrix, effects: Effects, weights: Array) -> None:
-        self.weights, self.effects, self._sweeper = weights, effects, Sweeper.of(effects, weights)
+        self.weights = weights
+        self.effects = effects
+        self._sweeper = Sweeper.of(effects, weights)
         thin = design.thin
         swept = None if thin is None else self._sweeper.sweep_sparse(thin)
         if thin is not None and swept is None:
@@ -44,7 +49,8 @@ class Absorbing(Solver):
             if column[-1] == column[0] and (column == column[0]).all():
                 self._loadings[: effects.sizes[0], j] = column[0]
                 continue
-            own, left = np.ascontiguousarray(column), net[:, j]
+            own = np.ascontiguousarray(column)
+            left = net[:, j]
             self._loadings[:, j : j + 1] = self._sweeper.sweep(own[:, None], left[:, None])[1]
             spread = max((length := own @ own) - own.sum() ** 2 / len(own), 0)
             if left @ left <= _OF_SPREAD**2 * spread + _OF_LENGTH**2 * length:
@@ -60,7 +66,10 @@ class Absorbing(Solver):
         self._use(self._whole)
 
     def _use(self, inner: DenseFactor) -> None:
-        self._inner, self.matrix, self.kept, self.rank = inner, inner.matrix, inner.kept, inner.rank
+        self._inner = inner
+        self.matrix = inner.matrix
+        self.kept = inner.kept
+        self.rank = inner.rank
 
     @property
     def n_parameters(self) -> int:
@@ -71,7 +80,8 @@ class Absorbing(Solver):
         return self._inner.residuals(net) if self.rank else net
 
     def on_design(self, values: Array) -> Array:
-        own, slopes = self._sweeper.coefficients(values), self._inner.on_design(values)
+        own = self._sweeper.coefficients(values)
+        slopes = self._inner.on_design(values)
         own -= self._loadings @ slopes[~self._is_sparse]
         if self._thin_loadings is not None:
             own -= self._thin_loadings @ slopes[self._is_sparse]
@@ -114,7 +124,8 @@ class Absorbing(Solver):
 
     @property
     def leverage_error(self) -> float:
-        sweeper, known = self._sweeper, vars(self._sweeper)
+        sweeper = self._sweeper
+        known = vars(self._sweeper)
         spreads = [blocks.spread for blocks in sweeper.cluster_blocks]
         return max([sweeper.others_leverage[1] if "others_leverage" in known else 0.0, *spreads])
 
@@ -142,11 +153,9 @@ class Absorbing(Solver):
         self, clusters: Array, function: Callable[[Array], Array], values: Array
     ) -> Array:
         """Where the other factors' blocks are too large, the parts are corrected one by one."""
-        blocks, weights, matrix = (
-            ClusterBlocks.of(self._sweeper, clusters),
-            self.weights,
-            self.matrix,
-        )
+        blocks = ClusterBlocks.of(self._sweeper, clusters)
+        weights = self.weights
+        matrix = self.matrix
         bound = self._bound(blocks)
         tolerance = _CLOSE if len(weights) <= _FEW_ROWS else _NEAR_ENOUGH
 

@@ -8,7 +8,8 @@ from .._numerics import Array
 
 Function = Callable[[Array], Array]
 SMALL = 0.5  # below this, every function that is applied to leverage is smooth
-_MAX_STEPS, _MAX_TERMS = 40, 18
+_MAX_STEPS = 40
+_MAX_TERMS = 18
 _GRID = np.linspace(0, 1, 33)
 
 
@@ -44,7 +45,8 @@ def by_lanczos(
         return vector * np.divide(1, lengths, out=np.zeros(count), where=lengths > 0)[blocks]
 
     length = np.sqrt(inner(column, column))
-    basis, reach = [unit(column, length)], np.ones(count)
+    basis = [unit(column, length)]
+    reach = np.ones(count)
     small = np.zeros((count, _MAX_STEPS + 1, 2))  # H in that basis: its diagonal, and the one below
     for step in range(_MAX_STEPS):
         vector = product(basis[-1])
@@ -58,11 +60,10 @@ def by_lanczos(
             break
         small[:, step, 1] = size
         basis.append(unit(vector, size))
-    steps, square = np.arange(len(basis)), np.zeros((count, len(basis), len(basis)))
-    square[:, steps, steps], square[:, steps[1:], steps[:-1]] = (
-        small[:, steps, 0],
-        small[:, steps[:-1], 1],
-    )
+    steps = np.arange(len(basis))
+    square = np.zeros((count, len(basis), len(basis)))
+    square[:, steps, steps] = small[:, steps, 0]
+    square[:, steps[1:], steps[:-1]] = small[:, steps[:-1], 1]
     values, vectors = np.linalg.eigh(square)
     mix = np.einsum("gij,gj->ig", vectors, function(np.clip(values, 0, 1)) * vectors[:, 0]) * length
     return np.asarray(sum(own[blocks] * vector for own, vector in zip(mix, basis, strict=True)))

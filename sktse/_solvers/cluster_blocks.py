@@ -13,7 +13,8 @@ from .solver import LEVERAGE_ONE
 from .sweeper import MAX_DENSE_VALUES, Sweeper
 
 # A bound from the clusters' shares of so few levels is cheap, and one so low needs no other.
-_FEW_OTHERS, _TIGHT = 300, 0.1
+_FEW_OTHERS = 300
+_TIGHT = 0.1
 
 
 class ClusterBlocks:
@@ -24,10 +25,14 @@ class ClusterBlocks:
     """
 
     def __init__(self, sweeper: Sweeper, clusters: Array) -> None:
-        self.sweeper, self.clusters, self.count = sweeper, clusters, int(clusters.max()) + 1
-        main, n_levels = sweeper.main, len(sweeper.inverse)
+        self.sweeper = sweeper
+        self.clusters = clusters
+        self.count = int(clusters.max()) + 1
+        main = sweeper.main
+        n_levels = len(sweeper.inverse)
         self._owners = _owners(main, n_levels, clusters)
-        self.cells, self._levels = main, np.arange(n_levels)
+        self.cells = main
+        self._levels = np.arange(n_levels)
         if (self._owners.take(main) != clusters).any():
             self.cells, keys = pd.factorize(main * self.count + clusters)
             self._levels, self._owners = np.divmod(keys, self.count)
@@ -91,7 +96,8 @@ class ClusterBlocks:
             known = function(np.ones(1)) * self.is_whole
         else:
             known = function(self.shares) - at_spread + at_zero * self.is_whole
-        out, rest = (means * known).take(self.cells), column
+        out = (means * known).take(self.cells)
+        rest = column
         if self.spread:
             out += (at_spread - at_zero) * column
         if self.is_whole.any():
@@ -100,7 +106,8 @@ class ClusterBlocks:
 
     def product(self, column: Array) -> Array | float:
         """For a column whose whole cells have mean zero, if the blocks are exact."""
-        sweeper, values = self.sweeper, weighted(column, self.sweeper.weights)
+        sweeper = self.sweeper
+        values = weighted(column, self.sweeper.weights)
         sums = None if self.is_whole.all() else np.bincount(self.cells, values, len(self._inverse))
         by_cell = 0.0 if sums is None else sums * sweeper.inverse[self._levels] * ~self.is_whole
         if not sweeper.others:

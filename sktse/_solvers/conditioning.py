@@ -10,7 +10,8 @@ from .._numerics import Array, Matrix, whitener
 # A Gram matrix squares the condition number, so past this one the columns go through QR first.
 _CONDITION_LIMIT = 500.0
 # A column is redundant if no more is left of it than this share, or this many rounding errors.
-_FLOAT64_SHARE, _ROUNDING_ERRORS = 1e-11, 4
+_FLOAT64_SHARE = 1e-11
+_ROUNDING_ERRORS = 4
 
 
 def is_ill_conditioned(gram: Array, transform: Array, columns: Array) -> bool:
@@ -22,16 +23,22 @@ def is_ill_conditioned(gram: Array, transform: Array, columns: Array) -> bool:
 
 def orthogonalise_dense(design: Matrix, weights: Array) -> tuple[Matrix, Array]:
     """Make each dense column orthogonal to all before it, or zero. They are `design @ mapping`."""
-    at, root = design.dense_at, np.sqrt(weights)
-    dense, mapping = np.empty((len(root), len(at))), np.zeros((design.shape[1], len(at)))
-    norms, rounding, mapping[at, range(len(at))] = np.empty(len(at)), np.zeros(len(mapping)), 1
+    at = design.dense_at
+    root = np.sqrt(weights)
+    dense = np.empty((len(root), len(at)))
+    mapping = np.zeros((design.shape[1], len(at)))
+    norms = np.empty(len(at))
+    rounding = np.zeros(len(mapping))
+    mapping[at, range(len(at))] = 1
     for rows in design.chunks():
         dense[rows] = design.dense_rows(rows)
     for j, column in enumerate(dense.T):
-        norms[j], rounding[at[j]] = np.linalg.norm(column * root), _rounding_error(column, root)
+        norms[j] = np.linalg.norm(column * root)
+        rounding[at[j]] = _rounding_error(column, root)
 
     for run in np.split(np.arange(len(at)), np.flatnonzero(np.diff(at) > 1) + 1):
-        own, start = slice(run[0], run[-1] + 1), at[run[0]]
+        own = slice(run[0], run[-1] + 1)
+        start = at[run[0]]
         if start:
             before = design.with_dense(dense).select(np.arange(len(mapping)) < start)
             factor = whitener(before.cross(before, weights))[0]
@@ -61,15 +68,18 @@ def orthogonalise_dense(design: Matrix, weights: Array) -> tuple[Matrix, Array]:
 def _orthogonaliser(triangle: Array, negligible: Callable[[int, Array], float]) -> Array:
     """An upper-triangular P that makes the columns of R P orthonormal, or zero if negligible."""
     size = triangle.shape[1]
-    basis, mapping = np.zeros((size, len(triangle))), np.zeros((size, size))
+    basis = np.zeros((size, len(triangle)))
+    mapping = np.zeros((size, size))
     for j in range(size):
-        column, recipe = triangle[:, j].copy(), np.eye(1, size, j)[0]
+        column = triangle[:, j].copy()
+        recipe = np.eye(1, size, j)[0]
         for _ in range(2):
             loadings = basis[:j] @ column
             column -= loadings @ basis[:j]
             recipe -= loadings @ mapping[:j]
         if (length := np.linalg.norm(column)) > negligible(j, recipe):
-            basis[j], mapping[j] = column / length, recipe / length
+            basis[j] = column / length
+            mapping[j] = recipe / length
     return mapping.T
 
 

@@ -40,7 +40,8 @@ class DenseFactor(Solver):
         out = np.zeros((len(self.kept), *coefficients.shape[1:]))
         out[self.kept] = coefficients
         if self._mapping is not None:
-            mapped, out[self._dense_at] = self._mapping @ out[self._dense_at], 0
+            mapped = self._mapping @ out[self._dense_at]
+            out[self._dense_at] = 0
             out += mapped
         return out
 
@@ -52,7 +53,8 @@ class DenseFactor(Solver):
 
     def on_rows(self, design: Matrix, weights: Array) -> Solver:
         out = copy.copy(self)
-        out.matrix, out.weights = self.express(design), weights
+        out.matrix = self.express(design)
+        out.weights = weights
         out._spectra = out._leverage = None
         return out
 
@@ -60,12 +62,14 @@ class DenseFactor(Solver):
         out = copy.copy(self)
         out.matrix = self.matrix.select(np.arange(self.rank) < rank)
         out.kept = self.kept & (np.cumsum(self.kept) <= rank)
-        out._factor, out.rank = self._factor[:rank, :rank], rank
+        out._factor = self._factor[:rank, :rank]
+        out.rank = rank
         out._spectra = out._leverage = None
         return out
 
     def readout(self, rank: int, columns: Sequence[int] = ()) -> Array:
-        first, rest = self._factor[:rank], self._factor[rank:]
+        first = self._factor[:rank]
+        rest = self._factor[rank:]
         if not columns:
             return rest
         if self._mapping is None and self.kept[list(columns)].all():

@@ -16,16 +16,19 @@ from .._numerics import Array, Effects, group_indicator, sums_by, weighted, whit
 
 _MAX_FACTORISED = 1500  # levels of the other factors
 MAX_DENSE_VALUES = 2**24
-_TOLERANCE, _MAX_ITERATIONS = 1e-12, 20_000
+_TOLERANCE = 1e-12
+_MAX_ITERATIONS = 20_000
 _NESTED = 1e-11  # of a level's weight; if no more is left, the main factor spans it
 _PROJECTIONS = 40
 
 
 class Sweeper:
     def __init__(self, effects: Effects, weights: Array) -> None:
-        self.sizes, self.weights = effects.sizes, weights
+        self.sizes = effects.sizes
+        self.weights = weights
         self._place = place = int(np.argmax(effects.sizes))
-        self.main, count = effects.codes[place], effects.sizes[place]
+        self.main = effects.codes[place]
+        count = effects.sizes[place]
         totals = sums_by(self.main, weights, count)
         self.inverse = np.divide(1, totals, out=np.zeros(count), where=totals > 0)
         rest = [j for j in range(len(effects.sizes)) if j != place]
@@ -35,8 +38,10 @@ class Sweeper:
             effects.codes[j] + start if start else effects.codes[j]
             for j, start in zip(rest, starts, strict=False)
         ]
-        self.n_others, self.totals = int(starts[-1]), totals
-        self.rank, self.others_inverse = int((totals > 0).sum()), np.zeros((0, 0))
+        self.n_others = int(starts[-1])
+        self.totals = totals
+        self.rank = int((totals > 0).sum())
+        self.others_inverse = np.zeros((0, 0))
         self.cluster_blocks: list[Any] = []  # those that have been made
         if rest:
             self._prepare_others()
@@ -54,7 +59,8 @@ class Sweeper:
         return self.n_others <= _MAX_FACTORISED
 
     def _prepare_others(self) -> None:
-        weights, shape = self.weights, (len(self.inverse), self.n_others)
+        weights = self.weights
+        shape = (len(self.inverse), self.n_others)
         self._own = self.sums_by_other(weights)
         square: Any = sparse.diags_array(self._own).tocsr()
         for j, left in enumerate(self.others):
@@ -109,7 +115,8 @@ class Sweeper:
         """The main factor's coefficients, and the others'."""
         values = weighted(column, self.weights)
         main = np.bincount(self.main, values, len(self.inverse))
-        sums, size = self.sums_by_other(values), float(np.sqrt(values @ column))
+        sums = self.sums_by_other(values)
+        size = float(np.sqrt(values @ column))
         return self._from_sums(main, sums, size, tolerance)
 
     def _from_sums(
@@ -124,9 +131,13 @@ class Sweeper:
             others = self.others_inverse @ left
         else:
             others, failed = linalg.cg(
-                self._schur, left, M=self._scaling, maxiter=_MAX_ITERATIONS, rtol=tolerance,
+                self._schur,
+                left,
+                M=self._scaling,
+                maxiter=_MAX_ITERATIONS,
+                rtol=tolerance,
                 atol=_TOLERANCE * size * np.sqrt(self._own.mean()),
-            )  # fmt: skip
+            )
             if failed:
                 raise ValueError(
                     f"The absorbed effects did not converge in {_MAX_ITERATIONS:,} iterations. Few "
@@ -154,7 +165,8 @@ class Sweeper:
         return self._in_order(list(map(self._solve, values.T)))
 
     def _in_order(self, each: list[tuple[Array, Array]]) -> Array:
-        out, start = np.empty((len(each), sum(self.sizes))), sum(self.sizes[: self._place])
+        out = np.empty((len(each), sum(self.sizes)))
+        start = sum(self.sizes[: self._place])
         for row, (main, others) in zip(out, each, strict=True):
             main[self.totals == 0] = main @ self.totals / self.totals.sum()
             np.concatenate([others[:start], main, others[start:]], out=row)
@@ -168,7 +180,8 @@ class Sweeper:
                 np.bincount(codes, column, size)
                 for codes, size in zip(effects.codes, self.sizes, strict=True)
             ]
-            main, size = sums.pop(self._place), np.sqrt(column @ column / self.weights.mean())
+            main = sums.pop(self._place)
+            size = np.sqrt(column @ column / self.weights.mean())
             out[:, j] = -self._less(
                 0 * self.weights, *self._from_sums(main, np.concatenate([[], *sums]), size)
             )
@@ -199,7 +212,8 @@ class Sweeper:
             return np.zeros(len(self.main)), 0.0
         if not self.has_exact_leverage:
             return self._estimated_leverage()
-        inverse, spread = self.others_inverse, self.means @ self.others_inverse
+        inverse = self.others_inverse
+        spread = self.means @ self.others_inverse
         out = np.ravel((self.means * spread).sum(axis=1)).take(self.main)
         for left in self.others:
             out -= 2 * spread.ravel().take(self.main * self.n_others + left)
@@ -213,7 +227,8 @@ class Sweeper:
         Of what the main factor leaves of a row, it takes the share that the others fit. That stays
         between 0 and 1, and is exact at both ends.
         """
-        rng, root = np.random.default_rng(0), np.sqrt(np.maximum(self.weights, 1e-300))
+        rng = np.random.default_rng(0)
+        root = np.sqrt(np.maximum(self.weights, 1e-300))
         fitted, left = np.zeros((2, len(root)))
         for _ in range(_PROJECTIONS):
             column = (2.0 * rng.integers(2, size=len(root)) - 1) / root
@@ -221,6 +236,7 @@ class Sweeper:
             residuals = self._less(column, *self._solve(column, 1e-7))
             fitted += (column - means.take(self.main) - residuals) ** 2
             left += residuals**2
-        share, room = fitted / np.maximum(fitted + left, 1e-300), 1 - self.main_leverage
+        share = fitted / np.maximum(fitted + left, 1e-300)
+        room = 1 - self.main_leverage
         errors = 2 * room * share * (1 - share) / np.sqrt(_PROJECTIONS)
         return room * share, float(np.sqrt(np.mean(errors**2)))

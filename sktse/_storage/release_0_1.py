@@ -122,8 +122,11 @@ def _results(state: Old) -> list[Any]:
 
 def _predictor(old: Any) -> Old:
     roles = _get(old.roles, "generated instruments controls second_stage_only absorb clusters")
-    layout, model, second = vars(old.layout), old.spec.model, old.second_stage
-    plug_in, names = layout["plug_in"], layout["names"]
+    layout = vars(old.layout)
+    model = old.spec.model
+    second = old.second_stage
+    plug_in = layout["plug_in"]
+    names = layout["names"]
     varying = names[: layout["n_varying"]]
     fixed = names[-len(varying) :] if plug_in == "residual" else []
     encoders = _encoder(old.generated), _encoder(layout["encoder"], layout["_absorbs"])

@@ -173,7 +173,8 @@ def make_design_d(
     check_integer("n_series", n_series, 2)
     if not 0 < theta <= 50:
         raise ValueError(f"theta must be positive, and at most 50; got {theta!r}.")
-    n, nu = n_samples + _BURN_IN, 6
+    n = n_samples + _BURN_IN
+    nu = 6
     # Marshall and Olkin's construction: exponentials that share a gamma frailty.
     ratio = rng.exponential(size=(n, n_series)) / rng.gamma(1 / theta, size=(n, 1))
     shocks = special.stdtrit(nu, (1 + ratio) ** (-1 / theta)) * np.sqrt((nu - 2) / nu)

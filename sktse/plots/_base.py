@@ -21,7 +21,8 @@ class Display(Stored):
             except ImportError as error:
                 raise ImportError("Plots need matplotlib: pip install matplotlib.") from error
             _, ax = pyplot.subplots(layout="constrained")
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return ax
 
 

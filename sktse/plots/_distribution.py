@@ -89,12 +89,15 @@ class DistributionDisplay(Display):
         self
         """
         check_choice("kind", kind, ("cdf", "density"))
-        ax, normal = self._axes(ax), stats.norm(0, self.draws.std(ddof=1))
+        ax = self._axes(ax)
+        normal = stats.norm(0, self.draws.std(ddof=1))
         grid = _grid(self.draws, normal.ppf([0.002, 0.998]))
         if kind == "cdf":
-            simulated, reference = _empirical_cdf(self.draws, grid), normal.cdf(grid)
+            simulated = _empirical_cdf(self.draws, grid)
+            reference = normal.cdf(grid)
         else:
-            simulated, reference = stats.gaussian_kde(self.draws)(grid), normal.pdf(grid)
+            simulated = stats.gaussian_kde(self.draws)(grid)
+            reference = normal.pdf(grid)
         (self.line_,) = ax.plot(grid, simulated, label="Simulated")
         (self.normal_line_,) = ax.plot(grid, reference, "--", label="Normal, mean zero")
         ax.set_xlabel(f"√n (estimate − truth), for {plain(self.term)}")
@@ -163,7 +166,8 @@ class StudyDisplay(Display):
         -------
         self
         """
-        ax, grid = self._axes(ax), _grid(self.actual, *self.estimated.values())
+        ax = self._axes(ax)
+        grid = _grid(self.actual, *self.estimated.values())
         self.lines_ = ax.plot(grid, _empirical_cdf(self.actual, grid), color="black", label="True")
         for (label, sample), style in zip(self.estimated.items(), cycle(("--", ":"))):
             label = f"{label} ({stats.wasserstein_distance(self.actual, sample):.3f})"

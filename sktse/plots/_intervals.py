@@ -48,7 +48,8 @@ class IntervalDisplay(Display):
         IntervalDisplay
         """
         model = final_model(estimator)
-        frame, names = model.summary().to_frame(), model.coef_names_
+        frame = model.summary().to_frame()
+        names = model.coef_names_
         terms = [terms] if isinstance(terms, str | int) else terms
         rows = range(len(names)) if terms is None else [choose_term(t, names) for t in terms]
         return cls(frame.iloc[rows]).plot(ax)
@@ -88,7 +89,9 @@ class IntervalDisplay(Display):
         -------
         self
         """
-        ax, frame, rows = self._axes(ax), self.frame, np.arange(len(self.frame))
+        ax = self._axes(ax)
+        frame = self.frame
+        rows = np.arange(len(self.frame))
         limits = finite_range(frame[["coef", "debiased_coef", "lower", "upper"]].to_numpy())
         inset = np.add(limits, np.diff(limits) * [0.02, -0.02])
         self.lines_ = ax.hlines(rows, *(frame[end].clip(*inset) for end in ("lower", "upper")))

@@ -75,7 +75,8 @@ class PathDisplay(Display):
         """
         terms = list(self.path["term"].unique())
         name = terms[choose_term(self.term, terms)]
-        ax, frame = self._axes(ax), self.path[self.path["term"] == name]
+        ax = self._axes(ax)
+        frame = self.path[self.path["term"] == name]
         steps = np.arange(len(frame))
         limits = finite_range(frame[["coef", "debiased_coef", "lower", "upper"]].to_numpy())
         ends = (frame[end].clip(*limits) for end in ("lower", "upper"))

@@ -114,7 +114,8 @@ def check_resumable(
 ) -> None:
     """`defaults` are from `library_defaults`. One that scikit-learn has respelt is no change."""
     pairs = [(key, saved[key], current[key]) for key in ("seed", "level")]
-    before, now = saved["settings"], current["settings"]
+    before = saved["settings"]
+    now = current["settings"]
     # An estimator's settings that only one side has come from another version of a library.
     names = [name for name in now | before if name in now and name in before]
     if saved["sktse_study"] == 1:

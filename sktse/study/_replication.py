@@ -36,7 +36,8 @@ def replicate(
     if not isinstance(data, Mapping) or not {"X", "coef"} <= set(data):
         raise TypeError("design must return a dict or Bunch with X, y and the true coef.")
     record: Record = {"replication": number, "seed": data_seed, "error": None, "terms": {}}
-    record["data"], model = fingerprint(data), seeded(clone(estimator), fit_seed)
+    record["data"] = fingerprint(data)
+    model = seeded(clone(estimator), fit_seed)
     with collect_warnings() as ours, _other_warnings() as others:
         try:
             model.fit(data["X"], data.get("y"), **data.get("fit_params", {}))
@@ -79,7 +80,8 @@ def _other_warnings() -> Iterator[list[warnings.WarningMessage]]:
 
 
 def _measure(model: Results, data: Mapping[str, Any], level: float) -> dict[str, Any]:
-    estimates, coef = model._estimates, data["coef"]
+    estimates = model._estimates
+    coef = data["coef"]
     names = estimates.names
     truth = dict(coef if isinstance(coef, Mapping) else zip(names, np.ravel(coef), strict=False))
     if estimates.has_intercept and data.get("intercept") is not None:
@@ -91,7 +93,8 @@ def _measure(model: Results, data: Mapping[str, Any], level: float) -> dict[str,
 
     points = ((1 - level) / 2, (1 + level) / 2, 1 - level, level)
     bounds = {m: np.array([estimates.bound(p, m) for p in points]) for m in METHODS}
-    sets, scale = estimates.confidence_sets(level), np.sqrt(estimates.n_rows)
+    sets = estimates.confidence_sets(level)
+    scale = np.sqrt(estimates.n_rows)
     out = {}
     for name, value in truth.items():
         j = names.index(name)

@@ -69,7 +69,8 @@ def run_study(
     check_level("level", level)
     if not callable(design):
         raise TypeError("design must be a function of random_state that returns the data.")
-    seed, records = root_seed(random_state), dict[int, Record]()
+    seed = root_seed(random_state)
+    records = dict[int, Record]()
     path = None if checkpoint is None else Path(checkpoint)
     if path is not None:
         header = {

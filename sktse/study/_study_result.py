@@ -34,7 +34,8 @@ class StudyResult(Stored):
 
     def __init__(self, records: list[Record], level: float) -> None:
         self._records = records
-        self.n_replications, self.level = len(records), level
+        self.n_replications = len(records)
+        self.level = level
         self.terms = list(dict.fromkeys(name for record in records for name in record["terms"]))
         self.failures = {r["replication"]: r["error"] for r in records if r["error"] is not None}
         self.warnings = dict(Counter(name for record in records for name in record["warnings"]))
@@ -52,7 +53,8 @@ class StudyResult(Stored):
         for record in self._records:
             for name, term in record["terms"].items():
                 for method, (low, high, at_least, at_most) in term["bounds"].items():
-                    truth, debiased = term["truth"], method == "debiased"
+                    truth = term["truth"]
+                    debiased = method == "debiased"
                     rows.append(
                         {
                             "replication": record["replication"],
@@ -83,9 +85,11 @@ class StudyResult(Stored):
         DataFrame
             Indexed by term and method.
         """
-        rows, total = {}, self.n_replications
+        rows = {}
+        total = self.n_replications
         for (name, method), part in self.to_frame().groupby(["term", "method"], sort=False):
-            errors, widths = part["estimate"] - part["truth"], part["upper"] - part["lower"]
+            errors = part["estimate"] - part["truth"]
+            widths = part["upper"] - part["lower"]
             row = {"bias": errors.mean(), "bias_mcse": errors.sem(), "median_bias": errors.median()}
             row |= {"sd": errors.std(), "rmse": np.sqrt((errors**2).mean())}
             row["mae"] = errors.abs().mean()

@@ -12,11 +12,16 @@ from .shapes import LINE, SQUARE, WAVE, Shape, shapes_of
 from .span import Span
 
 Block = list[list[Shape]]
-_BLOCK_SIZE, _MAX_BLOCKS, _MAX_SURFACES, _MAX_TERMS = 120, 40, 6, 400
+_BLOCK_SIZE = 120
+_MAX_BLOCKS = 40
+_MAX_SURFACES = 6
+_MAX_TERMS = 400
 _UNITS_A_TERM = 4
 _FREQUENCIES = (0, 4.5, 7.2, 10, 12.7, 15.5)  # the edges of a surface's ever finer blocks
 # A needless block costs a little width and a missed one costs coverage, so the bar is low.
-_FALSE_BLOCKS, _FINER, _SURE = 0.1, 1.0, 4.0
+_FALSE_BLOCKS = 0.1
+_FINER = 1.0
+_SURE = 4.0
 
 
 def add_blocks(span: Span, found: Block, sources: Array) -> tuple[Block, bool]:
@@ -24,7 +29,8 @@ def add_blocks(span: Span, found: Block, sources: Array) -> tuple[Block, bool]:
 
     `sources` numbers the column of X behind each of the span's columns, with −1 for an index.
     """
-    ladders, is_cut = list(_ladders(span.columns, found, sources))[:_MAX_BLOCKS], False
+    ladders = list(_ladders(span.columns, found, sources))[:_MAX_BLOCKS]
+    is_cut = False
     added: Block = []
     first_bar = -special.ndtri(_FALSE_BLOCKS / max(len(ladders), 1))
     total = group_indicator(span.units, span.n_units, np.ones(len(span.units)))
@@ -36,7 +42,8 @@ def add_blocks(span: Span, found: Block, sources: Array) -> tuple[Block, bool]:
 
     room = (span.n_units - cost(span.basis[: span.n_lines])) / _UNITS_A_TERM
     for ladder in ladders:
-        bar, chances = first_bar, 2
+        bar = first_bar
+        chances = 2
         for block in ladder:
             terms, vectors = span.beyond(block)
             scores = [_excess(vectors, rows @ span.residuals, total) for rows in span.blocks()]
@@ -50,7 +57,9 @@ def add_blocks(span: Span, found: Block, sources: Array) -> tuple[Block, bool]:
                 is_cut |= min(scores) > _SURE
                 break
             span.add(vectors)
-            added, bar, chances = added + terms, _FINER, 1
+            added = added + terms
+            bar = _FINER
+            chances = 1
     return added, is_cut
 
 
@@ -67,7 +76,8 @@ def _ladders(columns: Array, found: Block, sources: Array) -> Iterator[Iterator[
     """Series of blocks. A series is climbed while its blocks matter."""
     shapes = [shapes_of(columns, j, (LINE, SQUARE)) for j in range(columns.shape[1])]
     wide = [j for j, own in enumerate(shapes) if len(own) > 1 and sources[j] >= 0]
-    lines, used = [own[0] for own in shapes], {s.column for term in found for s in term}
+    lines = [own[0] for own in shapes]
+    used = {s.column for term in found for s in term}
     for index in used & set(np.flatnonzero(sources < 0).tolist()):  # to mend its direction
         yield iter([[shape, lines[j]] for j in wide] for shape in shapes[index])
     if len(pairs := [[lines[j], lines[k]] for j, k in combinations(wide, 2)]) > 1:

@@ -15,7 +15,8 @@ _LARGE_SHARE, _CRITICAL = 0.25, 3.3  # a two-sided test at 0.1%
 
 def check_controls(sample: Sample, prediction: Array, seed: int, is_linear_iv: bool) -> None:
     """Warn if the controls' nonlinear terms carry much of the signal, or bias the estimate."""
-    table, first = sample.table, sample.first
+    table = sample.table
+    first = sample.first
     every = np.ones(table.n_rows, dtype=bool)
     terms = find_terms(sample, [(prediction, every)], stream(seed, Stream.CONTROLS))
     if not terms.products:

@@ -17,7 +17,9 @@ from .shapes import NonlinearTerms
 from .span import Span
 
 # These bound the cost. A learner is left to find what lies past them.
-_MAX_CONTROLS, _SCANNED_VALUES, _LEAST_SCANNED_ROWS = 60, 2**18, 10_000
+_MAX_CONTROLS = 60
+_SCANNED_VALUES = 2**18
+_LEAST_SCANNED_ROWS = 10_000
 _INDEX_CONTROLS = 4  # with fewer, products of the controls reach any function of an index
 
 
@@ -30,7 +32,8 @@ def find_terms(
     chosen for the noise of both an instrument and an error would add a variance that no residual
     shows.
     """
-    table, roles = sample.table, sample.roles
+    table = sample.table
+    roles = sample.roles
     encoder = Encoder.learn(table, roles.controls, has_constant=True)
     controls = encoder.transform(table)
     used = _screen(controls, targets)
@@ -40,7 +43,8 @@ def find_terms(
     for values, known in targets:
         rows = _scanned_rows(sample, known, int(used.sum()), rng)
         part = sample.take(rows)
-        columns, lines = terms.columns(part.table), linear.transform(part.table)
+        columns = terms.columns(part.table)
+        lines = linear.transform(part.table)
         span = Span(columns, lines, part, values[rows], n_leading=n_leading)
         span.add(span.beyond(terms.products)[1])
         found = terms.products + Search(span).find()
@@ -53,7 +57,8 @@ def _indices(controls: Matrix, targets: list[tuple[Array, Array]]) -> Array:
     """The first and last targets' slopes. Many controls often act through a curve in one sum."""
     if len(controls.dense_at) < _INDEX_CONTROLS:
         return np.empty((controls.shape[1], 0))
-    slopes, ones = [], np.ones((controls.shape[0], 1))
+    slopes = []
+    ones = np.ones((controls.shape[0], 1))
     for values, known in targets:
         solver = least_squares(Matrix.of(ones, controls).take(known), ones[known, 0])
         slopes += list(solver.to_design(solver.coefficients(values[known]))[1:].T)
@@ -66,11 +71,13 @@ def _screen(controls: Matrix, targets: list[tuple[Array, Array]]) -> Array:
         return np.ones(controls.shape[1], dtype=bool)
     best = np.zeros(controls.shape[1])
     for values, known in targets:
-        matrix, ones = controls.take(known), np.ones(known.sum())
+        matrix = controls.take(known)
+        ones = np.ones(known.sum())
         centred = (values[known] - values[known].mean(axis=0)) / (
             values[known].std(axis=0) + 1e-300
         )
-        dense, totals = matrix.dense_rows(), matrix.tdot(ones)
+        dense = matrix.dense_rows()
+        totals = matrix.tdot(ones)
         spread = matrix.column_squares() - totals**2 / len(ones)
         scores = (matrix.tdot(centred) ** 2).max(axis=1) / np.maximum(spread, 1e-300)
         squares = dense - dense.mean(axis=0)

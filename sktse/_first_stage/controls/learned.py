@@ -48,8 +48,10 @@ def isolate(
     table = inputs.table
     first = inputs.first
     second = inputs.second
-    linear, every = Projector.on_controls(inputs), first | second
-    signal, lines = np.mean([s.signal for s in splits], axis=0), instrument_lines(inputs)
+    linear = Projector.on_controls(inputs)
+    every = first | second
+    signal = np.mean([s.signal for s in splits], axis=0)
+    lines = instrument_lines(inputs)
     y = _on_index_scale(inputs.y[:, None], family, second)
     exogenous = np.hstack([signal, _along_lines(linear.residuals(lines, every), inputs)])
     targets = [(exogenous, every), (inputs.generated, first), (y, second)]
@@ -67,7 +69,8 @@ def isolate(
     shapes = terms.transform(table)
     flexible = linear.beside(shapes)
 
-    generated, outcome = flexible.residuals(inputs.generated, first), flexible.residuals(y, second)
+    generated = flexible.residuals(inputs.generated, first)
+    outcome = flexible.residuals(y, second)
 
     def net(values: Array) -> Array:
         return flexible.residuals(values, every)

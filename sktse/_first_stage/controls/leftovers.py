@@ -25,7 +25,8 @@ _STAND_IN = HistGradientBoostingRegressor(
 
 def control_trainers(named: Any, own: Any, inputs: StageInput, columns: Array) -> list[Trainer]:
     """To try in turn: the `named` learner alone; or the first stage's `own`, then a stand-in."""
-    alone, found = replace(inputs, roles=replace(inputs.roles, instruments=[])), []
+    alone = replace(inputs, roles=replace(inputs.roles, instruments=[]))
+    found = []
     if named is not None:
         return [Trainer(named, alone)]
     if not (is_classifier(own) or isinstance(own, FrozenEstimator) or reads_documents(own)):

@@ -9,11 +9,16 @@ from ..._numerics import Array
 from .shapes import BUMP, LINE, SQUARE, STEP, Shape, product, shapes_of
 from .span import NEGLIGIBLE, ONE_UNIT, Span
 
-_MAX_LINES, _MAX_TERMS, _MAX_FAILURES, _MAX_ORDER = 30, 60, 60, 3
+_MAX_LINES = 30
+_MAX_TERMS = 60
+_MAX_FAILURES = 60
+_MAX_ORDER = 3
 _ROWS_A_TERM = 10
 # A term with this χ² is taken to be real. Others that refine it count as so many candidates.
-_CLEAR, _REFINEMENTS = 20.0, 12
-_STEP_REACH, _FINE_STEPS = 0.15, 24
+_CLEAR = 20.0
+_REFINEMENTS = 12
+_STEP_REACH = 0.15
+_FINE_STEPS = 24
 _KNOT_PRICE = 4.0  # in χ², for having chosen it
 
 
@@ -30,7 +35,9 @@ class Search:
     """Every candidate is a *parent* times a shape."""
 
     def __init__(self, span: Span) -> None:
-        self.span, self.columns, columns = span, span.columns, span.columns
+        self.span = span
+        self.columns = span.columns
+        columns = span.columns
         self.shapes = [s for j in range(columns.shape[1]) for s in shapes_of(columns, j)]
         self.values = np.array([shape(columns) for shape in self.shapes], dtype=np.float32)
         self.squares = self.values**2
@@ -44,7 +51,8 @@ class Search:
         self.sums = np.empty((len(span.residuals), *self.room.shape))
         self.refines = np.empty(self.room.shape, dtype=bool)
 
-        lines, wide = np.flatnonzero(self.is_line), np.bincount(self.owner) > 1
+        lines = np.flatnonzero(self.is_line)
+        wide = np.bincount(self.owner) > 1
         for j in [None, *lines[np.argsort(~wide, kind="stable")][:_MAX_LINES]]:
             self._add_parent([] if j is None else [self.shapes[j]])
         # Many slight bends add up, so each control's plainest is let in as easily as a refinement.
@@ -56,7 +64,8 @@ class Search:
     def find(self) -> list[list[Shape]]:
         """New terms, which it adds to the span."""
         found: list[list[Shape]] = []
-        failures, limit = 0, min(self.span.spare.sum() // _ROWS_A_TERM, _MAX_TERMS)
+        failures = 0
+        limit = min(self.span.spare.sum() // _ROWS_A_TERM, _MAX_TERMS)
         while len(found) < limit and failures < _MAX_FAILURES:
             offers = [self._offer(block) for block in self.span.blocks()]
             if not offers or (offer := max(offers, key=lambda offer: offer.margin)).margin < 0:
@@ -71,7 +80,8 @@ class Search:
                     self.refines[i] |= self.owner == self.owner[j]
                     self.refines[0] |= np.isin(self.owner, [shape.column for shape in term])
             else:
-                failures, self.room[i, j] = failures + 1, np.inf
+                failures = failures + 1
+                self.room[i, j] = np.inf
                 if not self.refines[i, j]:
                     self.room[i, self.owner == self.owner[j]] = np.inf
         return found
@@ -88,7 +98,8 @@ class Search:
 
     def _bars(self, n_targets: int) -> Array:
         """The χ² that chance passes less than once among the candidates of each kind."""
-        n_lines, n_shapes = self.is_line.sum(), len(self.shapes)
+        n_lines = self.is_line.sum()
+        n_shapes = len(self.shapes)
         counts = np.array([_REFINEMENTS, n_shapes, n_lines**2, len(self.parents) * n_shapes])
         refining, alone, pairs, others = special.chdtri(
             n_targets, 1 / np.maximum(counts, _REFINEMENTS)
@@ -104,7 +115,8 @@ class Search:
         if leverage.max() > ONE_UNIT or self.span.isolates_a_row(vector[None]):
             return 0.0
         sums = np.array([np.bincount(self.span.units, vector * row) for row in errors])
-        slopes, count = sums.sum(axis=1), 1 / np.sum(leverage**2)
+        slopes = sums.sum(axis=1)
+        count = 1 / np.sum(leverage**2)
         variances = (((sums - slopes[:, None] * leverage) / (1 - leverage)) ** 2).sum(axis=1)
         robust = count * np.log1p(slopes**2 / np.maximum(variances, 1e-300) / count)
         return min(robust.sum(), slopes @ slopes)
@@ -115,7 +127,8 @@ class Search:
         if not len(own):
             return self.shapes[best]
         shape = self.shapes[own[rivals[own].argmax()]]
-        column, knot = self.columns[:, shape.column], shape.knot
+        column = self.columns[:, shape.column]
+        knot = shape.knot
         ordered = np.sort(column)
         for reach in (_STEP_REACH, _STEP_REACH / _FINE_STEPS * 2):
             ranks = np.searchsorted(ordered, knot) + len(column) * np.linspace(

@@ -17,8 +17,10 @@ class Span:
     def __init__(
         self, columns: Array, linear: Matrix, sample: Sample, targets: Array, *, n_leading: int
     ) -> None:
-        self.columns, self.root = columns, np.sqrt(sample.weights / sample.weights.mean())
-        self.solver, self.n_leading = least_squares(linear, sample.weights), n_leading
+        self.columns = columns
+        self.root = np.sqrt(sample.weights / sample.weights.mean())
+        self.solver = least_squares(linear, sample.weights)
+        self.n_leading = n_leading
         self.units, self.n_units = sample.dependence.units(len(columns))
         self.spare = np.maximum(1 - self.solver.leverage, 1e-9)  # what each row's residual keeps
         lines = self.root * np.vstack([np.ones(len(columns)), (columns - columns.mean(axis=0)).T])

@@ -20,12 +20,14 @@ class Stack(NamedTuple):
 
 def instrument_lines(inputs: StageInput) -> Array:
     """The instruments that are numbers or have few categories, with gaps filled by the mean."""
-    table, width = inputs.table, 0
+    table = inputs.table
+    width = 0
     blocks: list[int] = []
     for j in inputs.roles.instruments:
         count = 1 if table.kind(j) == "number" else len(np.unique(table.categories(j)[0]))
         if table.kind(j) in ("number", "category") and count <= min(_MAX_LINES, table.n_rows / 10):
-            blocks, width = [*blocks, j], width + count
+            blocks = [*blocks, j]
+            width = width + count
     values = Encoder.learn(table, blocks * (width <= _MAX_LINES), every_level=True).dense(table)
     known = np.isfinite(values)
     means = np.where(known, values, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
@@ -39,7 +41,8 @@ def stacked(
 
     All three arrays are net of the controls. The learner's weight is never negative.
     """
-    root, out = np.sqrt(inputs.weights / inputs.weights.mean())[:, None], np.empty(signal.shape)
+    root = np.sqrt(inputs.weights / inputs.weights.mean())[:, None]
+    out = np.empty(signal.shape)
     if not lines.shape[1]:
         return Stack(signal, np.ones(signal.shape[1]), np.zeros(signal.shape[1]))
     on_signal, fitted = np.zeros((2, signal.shape[1]))
@@ -69,7 +72,8 @@ def _weights(gram: Array, n_rows: int) -> tuple[Array, float]:
 
 def _ridge(gram: Array, n_rows: int) -> tuple[Array, float]:
     values, vectors = np.linalg.eigh(gram[2:, 2:])
-    sums, inverses = vectors.T @ gram[2:, 0], 1 / (values + n_rows * _PENALTIES[:, None])
+    sums = vectors.T @ gram[2:, 0]
+    inverses = 1 / (values + n_rows * _PENALTIES[:, None])
     left = gram[0, 0] - (inverses * (2 - inverses * values)) @ sums**2
     errors = left / np.maximum(n_rows - 1 - inverses @ values, 1e-9) ** 2
     best = inverses[errors.argmin()]

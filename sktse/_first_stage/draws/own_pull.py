@@ -21,7 +21,8 @@ def least_squares_pull(
     solver: Solver, n_controls: int | None, residuals: Array, sample: Sample
 ) -> Array:
     """Each fitted value less its value with its unit left out, net of the first `n_controls`."""
-    hat, errors = sample.dependence.take(sample.first).hat, held_out(solver, residuals, sample)
+    hat = sample.dependence.take(sample.first).hat
+    errors = held_out(solver, residuals, sample)
     out = np.zeros((len(sample.first), residuals.shape[1]))
     out[sample.first] = hat(solver, np.asarray, errors)
     if n_controls is not None:
@@ -31,7 +32,8 @@ def least_squares_pull(
 
 def pull_weights(solver: Solver, controls: Solver, weights: Array, sample: Sample) -> Array:
     """From weights on the rows' `least_squares_pull`, those on the errors that it is made of."""
-    hat, values = sample.dependence.take(sample.first).hat, weights / solver.weights[:, None]
+    hat = sample.dependence.take(sample.first).hat
+    values = weights / solver.weights[:, None]
     own = hat(solver, np.asarray, values) - hat(controls, np.asarray, values)
     return solver.residuals(held_out(solver, own, sample)) * solver.weights[:, None]
 

@@ -35,7 +35,8 @@ class IndexPredictor:
         return [self.family.mean(index) for index in indices]
 
     def slopes(self, params: Array) -> list[Matrix]:
-        parts, mean = np.split(params, len(params) // self.matrix.shape[1]), self.family.mean
+        parts = np.split(params, len(params) // self.matrix.shape[1])
+        mean = self.family.mean
         if self.family.is_linear:
             return [self.matrix] * len(parts)
         indices = map(self.matrix.dot, parts)
@@ -72,7 +73,8 @@ class ParameterDraws(Draws):
         )
 
     def linear_pairs(self) -> tuple[Matrix, Array] | None:
-        predictor, params = self.predictor, self.params
+        predictor = self.predictor
+        params = self.params
         if not (isinstance(predictor, IndexPredictor) and self.is_paired and self.n_draws % 2 == 0):
             return None
         linear = predictor.family.is_linear and predictor.offset is None
@@ -119,7 +121,8 @@ class InfluenceSampler(Sampler):
         return replace(self, predictor=IndexPredictor(net, offset=level))
 
     def linearised(self) -> list[Linearised]:
-        predictor, everywhere = self.predictor, slice(None)
+        predictor = self.predictor
+        everywhere = slice(None)
         if isinstance(predictor, IndexPredictor):
             slopes = predictor.slopes(self.params)
             return [Linearised(s, *part) for s, part in zip(slopes, self.parts, strict=True)]

@@ -25,9 +25,12 @@ def sum_over_rows(
 
     The tiles, and the order in which they are added, never depend on `n_jobs`.
     """
-    (n_rows, width), chosen = shape, range(draws.n_draws) if chosen is None else chosen
+    n_rows, width = shape
+    chosen = range(draws.n_draws) if chosen is None else chosen
     if draws.block_values:
-        height, breadth, n_tasks = n_rows, max(draws.block_values // n_rows, 1), _MAX_TASKS
+        height = n_rows
+        breadth = max(draws.block_values // n_rows, 1)
+        n_tasks = _MAX_TASKS
     else:
         breadth = min(len(chosen), _MAX_TILE_DRAWS)
         # A tile shorter than its result is wide would cost more to add up than to compute.
@@ -55,7 +58,8 @@ def _sum_tiles(function: TileSums, draws: Draws, task: tuple[list[slice], list[s
         previous = np.setbufsize(256)  # NumPy would copy short rows into its buffer to broadcast
         try:
             for block in task[1]:
-                counts, evaluate = draws.counts(block), draws.block(block)
+                counts = draws.counts(block)
+                evaluate = draws.block(block)
                 out.append(sum(function(evaluate(rows), rows, counts) for rows in task[0]))
         finally:
             np.setbufsize(previous)

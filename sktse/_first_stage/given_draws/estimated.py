@@ -22,7 +22,8 @@ from ..stage_traits import StageTraits
 from .alignment import parameter_names
 
 # Rows that repeat an estimate are reported if they add this share to a variance, beyond chance.
-_SHARED_VARIANCE, _CHANCE = 0.15, 2.5
+_SHARED_VARIANCE = 0.15
+_CHANCE = 2.5
 
 
 class Estimated(FirstStage):
@@ -92,7 +93,8 @@ class Estimated(FirstStage):
         return [stderr[key] for key in keys]
 
     def _learn_stage(self, inputs: StageInput) -> tuple[Any, StageFit]:
-        table, roles = inputs.table, inputs.roles
+        table = inputs.table
+        roles = inputs.roles
         if len(roles.stderr) != len(roles.estimates):
             raise ValueError(
                 f"Estimated needs a stderr column for each of {listing(inputs.generated_names)}; "
@@ -100,8 +102,10 @@ class Estimated(FirstStage):
             )
         if labels := [table.names[j] for j in roles.estimates if table.kind(j) != "number"]:
             raise ValueError(f"Estimated needs numbers in {listing(labels)}. Use pd.to_numeric.")
-        model, units = _AsGiven(roles.estimates), inputs.dependence.units(table.n_rows)[0]
-        prediction, errors = model.predict(table), []
+        model = _AsGiven(roles.estimates)
+        units = inputs.dependence.units(table.n_rows)[0]
+        prediction = model.predict(table)
+        errors = []
         for name, values, j in zip(inputs.generated_names, prediction.T, roles.stderr, strict=True):
             if (negative := (stderr := table.values(j)) < 0).any():
                 raise ValueError(
@@ -142,12 +146,11 @@ def _groups(*columns: Array) -> Array:
 
 def _check_shared(inputs: StageInput, name: str, same: Array, groups: Array) -> None:
     """Rounding repeats values too, so only repeats whose scores move together count."""
-    second, values = inputs.take(inputs.second), inputs.generated[inputs.second]
-    same, groups, controls = (
-        same[inputs.second],
-        groups[inputs.second],
-        Projector.on_controls(second),
-    )
+    second = inputs.take(inputs.second)
+    values = inputs.generated[inputs.second]
+    same = same[inputs.second]
+    groups = groups[inputs.second]
+    controls = Projector.on_controls(second)
     own = controls.residuals(values)[:, inputs.generated_names.index(name)]
     left = controls.beside(Matrix.of(values)).residuals(second.y[:, None])[:, 0]
     scores = np.bincount(groups, second.weights * own * left)
@@ -189,7 +192,8 @@ class _RowDraws(Draws):
     block_values = TILE_VALUES
 
     def block(self, draws: slice) -> Callable[[slice], list[Array]]:
-        chosen, centre = np.arange(self.n_draws)[draws], self.sampler.centre
+        chosen = np.arange(self.n_draws)[draws]
+        centre = self.sampler.centre
         pairs, places = np.unique(chosen // 2, return_inverse=True)
         streams = (stream(self.seed, Stream.FIRST_STAGE, pair) for pair in pairs.tolist())
         normals = np.stack([rng.standard_normal(centre.T.shape) for rng in streams], axis=2)

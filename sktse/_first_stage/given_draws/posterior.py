@@ -166,7 +166,8 @@ class Posterior(RegressorStage):
             )
             errors = draw_normal(check_covariance("covariance", spread), n_draws, rng)
             return centre, centre + errors.T, parameters
-        estimate, draws = self.estimate, self.draws
+        estimate = self.estimate
+        draws = self.draws
         if callable(draws):
             data, options = training_data(draws, X, names, inputs)
             draws = draws(*data, n_draws, rng, **options)

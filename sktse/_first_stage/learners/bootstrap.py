@@ -63,16 +63,20 @@ class Bootstrap(RegressorStage):
         self.n_resamples = n_resamples
 
     def _learn_stage(self, inputs: StageInput) -> tuple[Learners, StageFit]:
-        estimator, settings = self._checked_estimator(inputs), inputs.settings
+        estimator = self._checked_estimator(inputs)
+        settings = inputs.settings
         n_resamples = settings.n_draws if self.n_resamples is None else self.n_resamples
         check_integer("n_resamples", n_resamples, 2, MAX_DRAWS)
         trainer = Trainer(estimator, inputs)
-        raw, resampler = trainer.raw, _Resampler(inputs)
+        raw = trainer.raw
+        resampler = _Resampler(inputs)
         model = trainer(np.flatnonzero(inputs.first), inputs.generated[inputs.first], 0)
-        self.estimators_, prediction = model.fitted, model.means(raw)
+        self.estimators_ = model.fitted
+        prediction = model.means(raw)
         refits: list[Learners | Array] = []
         if not inputs.is_alone:
-            keep_models, check = _is_smaller(model, prediction), OutOfBag(inputs, prediction)
+            keep_models = _is_smaller(model, prediction)
+            check = OutOfBag(inputs, prediction)
             work = partial(_resample, trainer, resampler, keep_models)
             for s, (learners, values) in enumerate(
                 settings.map(work, range(n_resamples), "Bootstrap")
@@ -118,7 +122,9 @@ class _Resampler:
     """Resamples units among those that serve the same stages, so each stage keeps its size."""
 
     def __init__(self, inputs: StageInput) -> None:
-        self.seed, self.labelled, self.second = inputs.settings.seed, inputs.first, inputs.second
+        self.seed = inputs.settings.seed
+        self.labelled = inputs.first
+        self.second = inputs.second
         self.target = inputs.generated
         self.units, self.n_units = inputs.dependence.units(inputs.table.n_rows)
         kind = sum(
@@ -177,7 +183,9 @@ class _BootstrapDraws(Draws):
     block_values = TILE_VALUES
 
     def __init__(self, sampler: _BootstrapSampler, noise: list[Array]) -> None:
-        self.sampler, self.noise, self.n_draws = sampler, noise, len(sampler.refits)
+        self.sampler = sampler
+        self.noise = noise
+        self.n_draws = len(sampler.refits)
 
     def block(self, draws: slice) -> Callable[[slice], list[Array]]:
         columns = [
@@ -187,5 +195,6 @@ class _BootstrapDraws(Draws):
         return lambda rows: list(np.stack(columns, axis=2).transpose(1, 0, 2))
 
     def counts(self, draws: slice) -> Array:
-        resampler, chosen = self.sampler.resampler, range(self.n_draws)[draws]
+        resampler = self.sampler.resampler
+        chosen = range(self.n_draws)[draws]
         return np.column_stack([resampler.counts(s)[resampler.second] for s in chosen])

@@ -39,14 +39,13 @@ def isolated_fit(design: Design, inputs: StageInput, parts: Isolated, plain: Arr
     wider = replace(design, controls=design.controls.with_learned(inputs.table, parts.controls))
     fitted = calibrated_fit(wider, inputs, parts.instruments, parts.noise)[1]
     kept = inputs if fitted.keep is None else inputs.take(fitted.keep)
-    projection, weights = cast(Projection, fitted.projection), kept.weights[kept.first]
+    projection = cast(Projection, fitted.projection)
+    weights = kept.weights[kept.first]
     lines = least_squares(design.transform(kept.table.take(kept.first)), weights)
     own, whole = (
         weights @ solver.residuals(fitted.prediction[kept.first]) ** 2
         for solver in (projection.solver.leading(projection.n_controls), lines)
     )
-    plain, share = (
-        plain if fitted.keep is None else plain[fitted.keep],
-        own / np.maximum(whole, own),
-    )
+    plain = plain if fitted.keep is None else plain[fitted.keep]
+    share = own / np.maximum(whole, own)
     return replace(fitted, learned=LearnedControls(parts.terms, parts.controls, plain, share))

@@ -106,10 +106,13 @@ class CrossFit(RegressorStage):
     def _learn_stage(self, inputs: StageInput) -> tuple[Any, StageFit]:
         check_learner(self.estimator)
         check_integer("n_repeats", self.n_repeats, 1, MAX_REPEATS)
-        named, is_frozen = self._controls_learner(), isinstance(self.estimator, FrozenEstimator)
+        named = self._controls_learner()
+        is_frozen = isinstance(self.estimator, FrozenEstimator)
         family = None if named is None and self.controls == "linear" else inputs.family
-        design, trainer = Design.of(inputs), Trainer(self.estimator, inputs)
-        roles, instruments = inputs.roles, trainer.feed.made_from(inputs.roles.instruments)
+        design = Design.of(inputs)
+        trainer = Trainer(self.estimator, inputs)
+        roles = inputs.roles
+        instruments = trainer.feed.made_from(inputs.roles.instruments)
         recentring = Recentring(
             trainer,
             design.transform(inputs.table) if roles.controls or roles.absorb else None,

@@ -22,7 +22,8 @@ from .metadata import fit_with
 from .nested import candidates, parameters, reads_documents, seeded, with_parameter
 from .silence import silence
 
-_TRIAL_ROWS, _TRIAL_LEVELS = 300, 3
+_TRIAL_ROWS = 300
+_TRIAL_LEVELS = 3
 
 
 @record("feed")
@@ -108,7 +109,8 @@ class Feed:
             X = whole.copy()
             for j in labels:
                 # Few levels, so that no inner split meets a new one.
-                place, levels = self.columns.index(j), table.levels(j)[:_TRIAL_LEVELS]
+                place = self.columns.index(j)
+                levels = table.levels(j)[:_TRIAL_LEVELS]
                 codes = tried.categories(j)[0] % len(levels)
                 own = table.kind(j) == "category" and not (worded and j in coded)
                 words = pd.Categorical.from_codes(
@@ -188,7 +190,8 @@ def _can_fit(estimator: Any, inputs: StageInput, X: Any) -> bool:
 
 def _document_column(inputs: StageInput) -> int:
     """The controls need not reach a vectoriser, where they enter linearly afterwards."""
-    table, instruments = inputs.table, inputs.roles.instruments
+    table = inputs.table
+    instruments = inputs.roles.instruments
     if len(instruments) != 1:
         raise ValueError(
             "A text vectoriser reads one column, but the instruments are "

@@ -47,17 +47,23 @@ def fit_fold(
     trainer: Trainer, controls: Matrix | None, inputs: FoldData, task: tuple[Array, int, int]
 ) -> tuple[FoldModel, Array]:
     """The model of a (split, its number, fold), and its predictions of the held-out rows."""
-    in_fold, labelled = task[0] == task[2], inputs.first
-    held_out, train = np.flatnonzero(in_fold), np.flatnonzero(labelled & ~in_fold)
-    target, weights = inputs.generated[train], inputs.weights[train]
-    learners, objectives = None, with_parameter(trainer.estimator, "objective").values()
+    in_fold = task[0] == task[2]
+    labelled = inputs.first
+    held_out = np.flatnonzero(in_fold)
+    train = np.flatnonzero(labelled & ~in_fold)
+    target = inputs.generated[train]
+    weights = inputs.weights[train]
+    learners = None
+    objectives = with_parameter(trainer.estimator, "objective").values()
     as_classes = is_classifier(trainer.estimator) or any(o in _CLASS_OBJECTIVES for o in objectives)
     if controls is not None and not as_classes:
         net = least_squares(controls.take(train), weights).residuals(target)
         net += target.min(axis=0) - net.min(axis=0)  # some losses need it positive
         with suppress(Exception):  # if the target's range is not the cause, it recurs below
-            learners, target = trainer(train, net, *task[1:]), net
-    is_net, learners = learners is not None, learners or trainer(train, target, *task[1:])
+            learners = trainer(train, net, *task[1:])
+            target = net
+    is_net = learners is not None
+    learners = learners or trainer(train, target, *task[1:])
     overall = np.average(inputs.generated[labelled], 0, inputs.weights[labelled])
     offset = overall - np.average(target, 0, weights)
     values = learners.means(take_rows(trainer.raw, held_out)) + offset

@@ -43,7 +43,8 @@ def assign_folds(cv: Any, n_repeats: int, inputs: StageInput, stratify: bool) ->
 def _draw_split(
     n_folds: int, inputs: StageInput, stratify: bool, rng: np.random.Generator
 ) -> Array:
-    dependence, strata = inputs.dependence.take(inputs.first), inputs.generated[inputs.first, 0]
+    dependence = inputs.dependence.take(inputs.first)
+    strata = inputs.generated[inputs.first, 0]
     count = dependence.units(len(strata))[1]
     if n_folds == DEFAULT_FOLDS:  # which the user may never have chosen
         n_folds = max(min(n_folds, count), 2)

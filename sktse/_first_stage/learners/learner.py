@@ -49,9 +49,12 @@ class Trainer:
     """Fits clones of a learner to some rows. It holds only what a worker needs."""
 
     def __init__(self, estimator: Any, inputs: StageInput) -> None:
-        self.estimator, self.feed = estimator, Feed.of(estimator, inputs)
-        self.raw, self.seed = self.feed(inputs.table), inputs.settings.seed
-        self.weights, self.groups = inputs.learner_weights, inputs.groups
+        self.estimator = estimator
+        self.feed = Feed.of(estimator, inputs)
+        self.raw = self.feed(inputs.table)
+        self.seed = inputs.settings.seed
+        self.weights = inputs.learner_weights
+        self.groups = inputs.groups
 
     def __call__(self, rows: Array, target: Array, *key: int) -> Learners:
         if is_classifier(self.estimator) and (target != np.round(target)).any():
@@ -59,7 +62,8 @@ class Trainer:
                 "The first stage is a classifier, but the generated column is continuous. Use a "
                 "regressor."
             )
-        X, fitted = as_input(self.estimator, take_rows(self.raw, rows)), []
+        X = as_input(self.estimator, take_rows(self.raw, rows))
+        fitted = []
         weights, groups = (None if v is None else v[rows] for v in (self.weights, self.groups))
         for j, y in enumerate(target.T):
             learner = seeded(clone(self.estimator), self.seed, j, *key)

@@ -49,7 +49,8 @@ def _fit_weighted(estimator: Any, X: Any, y: Array, weights: Array | None, **oth
         return estimator.fit(X, y, **others)
     # Some estimators take weights only with routing, and some only without.
     for routes in (routing, not routing) if takes_weights(estimator) else ():
-        attempt, keyword = clone(estimator), "sample_weight" if routes else _keyword(estimator)
+        attempt = clone(estimator)
+        keyword = "sample_weight" if routes else _keyword(estimator)
         with config_context(enable_metadata_routing=routes), suppress(*_REFUSALS):
             for part in [attempt, *parameters(attempt).values(), *candidates(attempt)] * routes:
                 _request_weights(part)

@@ -40,7 +40,8 @@ def candidates(estimator: Any) -> list[Any]:
 
 def seeded(estimator: Any, seed: int, *key: int) -> Any:
     """Seed whatever is unseeded inside an estimator, which must be a clone."""
-    rng, parts = stream(seed, Stream.LEARNER, *key), [estimator]
+    rng = stream(seed, Stream.LEARNER, *key)
+    parts = [estimator]
     for part in parts:
         for name, value in parameters(part).items():
             leaf = name.rpartition("__")[2]

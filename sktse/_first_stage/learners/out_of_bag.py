@@ -9,14 +9,16 @@ from ..stage_input import StageInput
 
 # Least squares reaches this ratio of in-sample to held-out error with a column to every 4 rows.
 _OVERFIT_RATIO = 0.55
-_SLOPE_GAP, _SLOPE_GAP_IN_ERRORS = 0.03, 0.75
+_SLOPE_GAP = 0.03
+_SLOPE_GAP_IN_ERRORS = 0.75
 
 
 class OutOfBag:
     """Compares the attenuation that the draws imply with what held-out predictions show."""
 
     def __init__(self, inputs: StageInput, prediction: Array) -> None:
-        self._rows, self._names = inputs.first, inputs.generated_names
+        self._rows = inputs.first
+        self._names = inputs.generated_names
         table = inputs.table.take(self._rows)
         self._controls = control_solver(table, inputs.roles.controls, np.ones(table.n_rows))
         self._target, self._fitted = inputs.generated[self._rows], prediction[self._rows]
@@ -25,7 +27,8 @@ class OutOfBag:
         self._agreement = self._energy = np.zeros(self._target.shape[1])
 
     def add(self, prediction: Array, counts: Array) -> None:
-        prediction, left_out = prediction[self._rows], counts[self._rows] == 0
+        prediction = prediction[self._rows]
+        left_out = counts[self._rows] == 0
         self._total[left_out] += prediction[left_out]
         self._times += left_out
         signal = self._controls.residuals(prediction)
@@ -35,7 +38,8 @@ class OutOfBag:
     def report(self) -> None:
         seen = self._times[:, None] > 0
         held_out = np.where(seen, self._total / np.maximum(self._times, 1)[:, None], self._fitted)
-        signal, target = self._controls.residuals(held_out), self._controls.residuals(self._target)
+        signal = self._controls.residuals(held_out)
+        target = self._controls.residuals(self._target)
         with np.errstate(divide="ignore", invalid="ignore"):
             energy = (signal**2).sum(axis=0)
             slope = (signal * target).sum(axis=0) / energy

@@ -19,7 +19,8 @@ from .fold_model import FoldData, FoldModel, fit_fold
 from .folds import MAX_REPEATS
 from .learner import Learners, Trainer
 
-_DONORS, _STRATA = 256, 4
+_DONORS = 256
+_STRATA = 4
 _HALVES = np.array([0, 1, 1, 2, 2])  # of five folds: one held out, and two halves
 
 
@@ -31,8 +32,10 @@ class Recentring:
 
     def fit(self, task: tuple[FoldData, tuple[Array, int, int]]) -> tuple[FoldModel, Array]:
         """A fold's model; and its rows' predictions, their signal, and the controls' rest."""
-        (fold, values), (split, _, k) = fit_fold(self.trainer, self.controls, *task), task[1]
-        rows, own = np.flatnonzero(split == k), values
+        fold, values = fit_fold(self.trainer, self.controls, *task)
+        split, _, k = task[1]
+        rows = np.flatnonzero(split == k)
+        own = values
         if self.is_instrument is None:
             return fold, np.array([values, values, 0 * values])
         if fold.loadings is not None and self.controls is not None:
@@ -48,8 +51,10 @@ class Recentring:
         """
         if self.is_instrument is None:
             return np.zeros((len(rows), 1))
-        X, rng = self.trainer.raw, stream(self.trainer.seed, Stream.DONORS, int(rows[0]), len(rows))
-        swap, donors = partial(_swap, X, self.is_instrument), rng.integers(X.shape[0], size=_DONORS)
+        X = self.trainer.raw
+        rng = stream(self.trainer.seed, Stream.DONORS, int(rows[0]), len(rows))
+        swap = partial(_swap, X, self.is_instrument)
+        donors = rng.integers(X.shape[0], size=_DONORS)
         effects = learners.means(swap(rows[0] + 0 * donors, donors)).sum(axis=1)
         strata = donors[np.argsort(effects, kind="stable")].reshape(_STRATA, -1)
         chosen = strata[np.arange(_STRATA)[:, None], rng.integers(strata.shape[1], size=len(rows))]
@@ -58,7 +63,8 @@ class Recentring:
 
     def noise(self, inputs: StageInput, strata: Array) -> Array:
         """The signal's variance over training samples, from two that share no row."""
-        first, rng = inputs.first, stream(inputs.settings.seed, Stream.DONORS)
+        first = inputs.first
+        rng = stream(inputs.settings.seed, Stream.DONORS)
         parts = np.zeros(len(first), dtype=int)
         dependence = inputs.dependence.take(first)
         halves = _HALVES if dependence.units(len(strata))[1] >= len(_HALVES) else np.arange(3)
@@ -84,7 +90,8 @@ def _swap(X: Any, is_instrument: Array, rows: Array, donors: Array) -> Any:
         for j in np.flatnonzero(is_instrument).tolist():
             out.isetitem(j, X.iloc[:, j].array.take(donors))
         return out
-    own, borrowed = take_rows(X, rows), take_rows(X, donors)
+    own = take_rows(X, rows)
+    borrowed = take_rows(X, donors)
     if sparse.issparse(X):
         # A product with zero would keep a NaN.
         both = sparse.hstack([own, borrowed], format="csr")

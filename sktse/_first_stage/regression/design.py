@@ -34,7 +34,8 @@ class Design:
 
     @classmethod
     def of(cls, inputs: StageInput, fit_intercept: bool = True) -> Self:
-        roles, intercept = inputs.roles, fit_intercept and inputs.has_intercept
+        roles = inputs.roles
+        intercept = fit_intercept and inputs.has_intercept
         controls = Encoder.learn(
             inputs.table,
             roles.controls,
@@ -63,9 +64,13 @@ class Design:
         constant = self.adds_constant or self.controls.has_constant
         effects = [j for j in columns if j in swept]
         encoder = Encoder.learn(
-            table, [j for j in columns if j not in swept], absorb=effects,
-            has_constant=constant, digits_are_labels=True, sweep=True,
-        )  # fmt: skip
+            table,
+            [j for j in columns if j not in swept],
+            absorb=effects,
+            has_constant=constant,
+            digits_are_labels=True,
+            sweep=True,
+        )
         return self.beside(encoder, overlaps=False)
 
     def transform(self, table: Table, *extra: Array) -> Matrix:
@@ -76,7 +81,8 @@ class Design:
     def split(self, coefficients: Array) -> tuple[Array, Any]:
         """Slopes and intercept, in scikit-learn's shapes. Swept effects show as indicators."""
         on_effects, coefficients = np.split(coefficients, [len(coefficients) - len(self.names)])
-        slopes, intercept = coefficients[self._is_slope], coefficients[~self._is_slope].sum(axis=0)
+        slopes = coefficients[self._is_slope]
+        intercept = coefficients[~self._is_slope].sum(axis=0)
         for encoder in self._sweeping:
             level, own, on_effects = encoder.rebased(on_effects)
             slopes = np.concatenate([own, slopes] if encoder is self.controls else [slopes, own])
@@ -142,7 +148,8 @@ def unsupported_rows(matrix: Matrix, labelled: Array, solver: Solver, columns: A
 
 def check_support(matrix: Matrix, names: list[str], inputs: StageInput, solver: Solver) -> None:
     """Refuse to predict rows about which the labelled rows say nothing."""
-    labelled, dropped = inputs.first, np.flatnonzero(~solver.kept)
+    labelled = inputs.first
+    dropped = np.flatnonzero(~solver.kept)
     if labelled.all():
         return
     for column in inputs.swept:

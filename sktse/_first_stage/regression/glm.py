@@ -98,7 +98,9 @@ class GLMSandwich(RegressorStage):
     def _learn_stage(self, inputs: StageInput) -> tuple[FittedIndex, StageFit]:
         model = self._read_family()
         design = Design.of(inputs, model.fit_intercept).expanded(inputs, self.transformer)
-        family, labelled, names = model.family, inputs.first, design.names
+        family = model.family
+        labelled = inputs.first
+        names = design.names
         check_size("first stage", int(labelled.sum()), names)
         matrix = design.transform(inputs.table)
         solver = least_squares(matrix.take(labelled), inputs.weights[labelled])
@@ -135,7 +137,8 @@ class GLMSandwich(RegressorStage):
             ]
 
         params = np.column_stack([fit.params for fit in fits])
-        coefficients, everywhere = solver.to_design(params), solver.express(matrix)
+        coefficients = solver.to_design(params)
+        everywhere = solver.express(matrix)
         index = everywhere.dot(params)
         sampler = InfluenceSampler(
             IndexPredictor(everywhere.take(inputs.second), family),
@@ -206,7 +209,8 @@ class _ColumnFit:
 
     def __init__(self, limit: LimitFit, dependence: Dependence) -> None:
         likelihood, self._kept, params, beyond = limit
-        self.params, self._hessian = beyond + self._widen(params), likelihood.hessian(params)
+        self.params = beyond + self._widen(params)
+        self._hessian = likelihood.hessian(params)
         self.scores = likelihood.score_term(params, dependence)
         self.raw_scores = partial(likelihood.raw_scores, params)
         self._working, self._residuals = likelihood.working_fit(params)

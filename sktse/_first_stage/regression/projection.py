@@ -28,9 +28,11 @@ def fit_projection(
     if not inputs.is_alone:
         check_size("first stage", int(inputs.first.sum()), names)
     matrix = design.transform(inputs.table, *(column[:, None] for column in extra.values()))
-    everything, target = matrix, inputs.generated
+    everything = matrix
+    target = inputs.generated
     keep, peeled = _peel_singletons(matrix, inputs)
-    matrix, inputs = matrix.take(keep), inputs.take(keep)
+    matrix = matrix.take(keep)
+    inputs = inputs.take(keep)
     solver = least_squares(matrix.take(inputs.first), among(inputs.weights, inputs.first))
     check_support(matrix, names, inputs, solver)
     everywhere, params, coefficients, prediction = _solve(solver, matrix, inputs)
@@ -45,9 +47,11 @@ def fit_projection(
     if inputs.by_instruments and (exact := solver.exact_rows(residuals)).any():
         del solver, everywhere
         rest, solver = _without_exact_rows(matrix, inputs, exact)
-        matrix, inputs = matrix.take(rest), inputs.take(rest)
+        matrix = matrix.take(rest)
+        inputs = inputs.take(rest)
         everywhere, params, _, prediction = _solve(solver, matrix, inputs)
-        keep[keep], residuals = rest, among(inputs.generated - prediction, inputs.first)
+        keep[keep] = rest
+        residuals = among(inputs.generated - prediction, inputs.first)
 
     labelled = inputs.first
     n_controls = int(solver.kept[: len(design.controls.names)].sum())
@@ -69,7 +73,8 @@ def fit_projection(
 
     errors = adjusted * np.sqrt(1 + noise) if np.any(noise) else adjusted
     parts = [(term, solver.solve) for term in scores(errors)]
-    shown, stacked = design.shown(solver.kept, names), params.T.ravel()
+    shown = design.shown(solver.kept, names)
+    stacked = params.T.ravel()
     # Swept effects are not drawn, as the second stage absorbs their errors.
     level = None
     if solver.effects is not None:
@@ -108,7 +113,8 @@ def _solve(
 
 def _peel_singletons(matrix: Matrix, inputs: StageInput) -> tuple[Array, list[tuple[Array, Array]]]:
     """Find most rows of leverage one by counting, which saves factorising the design twice."""
-    keep, peeled = np.ones(matrix.shape[0], dtype=bool), []
+    keep = np.ones(matrix.shape[0], dtype=bool)
+    peeled = []
     while inputs.first.all() and inputs.by_instruments:
         rows, columns = matrix.lone_entries(keep)
         if not len(rows) or keep.sum() - len(rows) < 3:

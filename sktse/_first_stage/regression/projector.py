@@ -10,12 +10,14 @@ from ..._solvers import Solver, least_squares
 
 class Projector:
     def __init__(self, matrix: Matrix, weights: Array) -> None:
-        self.matrix, self.weights = matrix, weights
+        self.matrix = matrix
+        self.weights = weights
 
     @classmethod
     def on_controls(cls, sample: Sample) -> Self:
         """With an intercept and the absorbed effects."""
-        table, roles = sample.table, sample.roles
+        table = sample.table
+        roles = sample.roles
         encoder = Encoder.learn(table, roles.controls, absorb=roles.absorb, intercept=True)
         return cls(encoder.transform(table), sample.weights)
 

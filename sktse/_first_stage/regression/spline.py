@@ -64,7 +64,9 @@ class SplineBasis(RegressorStage):
             np.shape(self.bounds) == (2,) and self.bounds[0] < self.bounds[1]
         ):
             raise ValueError(f"bounds must be a pair (low, high); got {self.bounds!r}.")
-        table, splines, linear = inputs.table, [], []
+        table = inputs.table
+        splines = []
+        linear = []
         for column in inputs.roles.instruments:
             is_number = table.kind(column) == "number"
             distinct = np.unique(table.values(column) if is_number else np.empty(0))
@@ -98,7 +100,9 @@ class _Spline:
         return [f"{self.name} (spline {j}, near {peak:.4g})" for j, peak in pairs]
 
     def transform(self, table: Table) -> Matrix:
-        (low, high), last, kept = self.knots[[0, -1]], len(self.knots) - 1, self.kept
+        low, high = self.knots[[0, -1]]
+        last = len(self.knots) - 1
+        kept = self.kept
         position = np.clip((table.values(self.column) - low) / ((high - low) / last), 0, last)
         steps = np.arange(-self.degree, last + 1 + self.degree, dtype=float)
         # Already in range; `extrapolate` only skips a slow check of that.

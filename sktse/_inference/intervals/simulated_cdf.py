@@ -84,7 +84,8 @@ class SimulatedCDF(Stored):
         q = np.asarray(q, dtype=float)
         if not ((q >= 0) & (q <= 1)).all():
             raise ValueError(f"q must lie between 0 and 1; got {q!r}.")
-        scores, grid = t_quantile(q[..., None], self.df), normal_scores(len(self.draws))
+        scores = t_quantile(q[..., None], self.df)
+        grid = normal_scores(len(self.draws))
         columns = [
             _interpolate(scores[..., j], grid, ordered, spread)
             for j, (ordered, spread) in enumerate(self._marginals())

@@ -51,7 +51,8 @@ def overidentification(form: ReducedForm, df: float) -> dict[str, float]:
     square = trace_of_product(spread, spread) - 2 * np.sum(mixed**2) + np.sum(inner**2)
     if not (mean > 0 and square > 0):
         return dict.fromkeys(["overid_statistic", "overid_df", "overid_pvalue"], np.nan)
-    statistic, count = max(ratios[0], 0) * mean / square, mean**2 / square
+    statistic = max(ratios[0], 0) * mean / square
+    count = mean**2 / square
     pvalue = (
         special.chdtrc(count, statistic)
         if np.isinf(df)

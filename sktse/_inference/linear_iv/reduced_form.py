@@ -36,7 +36,8 @@ class Blocks:
 
     def combine(self, left: Array, right: Array | None = None) -> Array:
         """The instruments' part for one weighted sum of the outcomes, or between two."""
-        count, right = self.n_instruments, left if right is None else right
+        count = self.n_instruments
+        right = left if right is None else right
         parts: dict[int, tuple[Array, float]] = {}  # a symmetric block is its own mirror image
         for j, k in product(np.flatnonzero(left).tolist(), np.flatnonzero(right).tolist()):
             key = id(self.full(j, k))
@@ -111,16 +112,21 @@ class ReducedForm:
 
     def signal_variance(self, direction: Array) -> float:
         """Of the corrected b'b, for one combination of the generated columns."""
-        (spread, factor), b = self.blocks.along(direction), self.coordinates[:, 1:] @ direction
-        linear, quadratic = factor * b @ spread @ b, factor**2 * trace_of_product(spread, spread)
+        spread, factor = self.blocks.along(direction)
+        b = self.coordinates[:, 1:] @ direction
+        linear = factor * b @ spread @ b
+        quadratic = factor**2 * trace_of_product(spread, spread)
         return float(max(4 * linear - 2 * quadratic, 2 * quadratic))
 
     def variances(self) -> Array:
         """V[j, k], such that Σ c_j c_k V[j, k] at c = (1, −θ) is the covariance of b'e and the
         reported controls' own noise, if b were fixed."""
-        m, k, extra = self.n_generated, self.n_instruments, len(self.reported)
+        m = self.n_generated
+        k = self.n_instruments
+        extra = len(self.reported)
         mix = np.zeros((k + extra, m + extra))
-        mix[:k, :m], mix[k:, m:] = self.coordinates[:, 1:], np.eye(extra)
+        mix[:k, :m] = self.coordinates[:, 1:]
+        mix[k:, m:] = np.eye(extra)
         outcomes = range(m + 1)
         return np.array(
             [[mix.T @ self.blocks.full(i, j) @ mix for j in outcomes] for i in outcomes]
@@ -128,8 +134,11 @@ class ReducedForm:
 
     def squared_noise(self) -> Array:
         """The same for what the noise in b adds to the variance: tr(S_ui S_vj)."""
-        m, k, noise = self.n_generated, self.n_instruments, self.noise
-        blocks, out = [noise[u + 1, i] for i in range(m + 1) for u in range(m)], 0
+        m = self.n_generated
+        k = self.n_instruments
+        noise = self.noise
+        blocks = [noise[u + 1, i] for i in range(m + 1) for u in range(m)]
+        out = 0
         turned = list(map(_transposed, blocks))
         for rows in row_chunks(k, k):  # every pair's trace, as one product
             left = np.array([block[rows].ravel() for block in blocks])
@@ -154,11 +163,13 @@ class ReducedForm:
 
     def error_map(self, jacobian: Array, size: int | None = None) -> Array:
         """From the score and the reported controls' own noise to the estimates' errors."""
-        m, loadings = self.n_generated, self.on_controls[self.reported, 1:]
+        m = self.n_generated
+        loadings = self.on_controls[self.reported, 1:]
         root = np.sqrt(np.diag(self.gram)[1:])
         inverse = np.linalg.inv(jacobian / root / root[:, None]) / root / root[:, None]
         out = np.eye(size or m + len(loadings))
-        out[:m, :m], out[m : m + len(loadings), :m] = inverse, -loadings @ inverse
+        out[:m, :m] = inverse
+        out[m : m + len(loadings), :m] = -loadings @ inverse
         return out
 
     def root_influence(self, theta: Array, jacobian: Array) -> Influence:

@@ -48,10 +48,12 @@ class CorrectedScore:
     @cached_property
     def estimate(self) -> Array:
         """The root, pulled towards 2SLS as D nears zero, because N / D has no finite mean."""
-        coordinates, form = [], self.form
+        coordinates = []
+        form = self.form
         for value, u in zip(self.eigenvalues, self.directions.T, strict=True):
             pull = max(form.signal_variance(u), 1e-300)
-            signal, plug_in = max(value, 0), u @ form.gram[1:, 0]
+            signal = max(value, 0)
+            plug_in = u @ form.gram[1:, 0]
             coordinates.append((u @ self.numerator * signal + pull * plug_in) / (signal**2 + pull))
         return self.directions @ coordinates
 
@@ -72,13 +74,18 @@ class CorrectedScore:
 
     def _heterogeneity(self) -> Array:
         """What is added to Var f if effects differ, so that e = a − bθ has a mean of its own."""
-        form, out, contrast = self.form, np.zeros(self.m), np.r_[1.0, -self.estimate]
+        form = self.form
+        out = np.zeros(self.m)
+        contrast = np.r_[1.0, -self.estimate]
         if not form.surplus:
             return np.diag(out)
-        e, s_ee = form.coordinates @ contrast, form.blocks.combine(contrast)
+        e = form.coordinates @ contrast
+        s_ee = form.blocks.combine(contrast)
         for j, u in enumerate(self.directions.T):
-            b, along = form.coordinates[:, 1:] @ u, np.r_[0.0, u]
-            (s_bb, factor), s_eb = form.blocks.along(u), form.blocks.combine(contrast, along)
+            b = form.coordinates[:, 1:] @ u
+            along = np.r_[0.0, u]
+            s_bb, factor = form.blocks.along(u)
+            s_eb = form.blocks.combine(contrast, along)
             usual = factor * trace_of_product(s_bb, s_ee)
             excess = factor * e @ s_bb @ e - usual
             excess += 2 * (b @ s_eb @ e - trace_of_product(s_eb, s_eb))

@@ -33,22 +33,23 @@ class SameRows(RowForm):
     ) -> None:
         """Any `shown` terms get their `equations` now, so that no large covariance is kept."""
         self.solver = solver = projection.solver
-        self.reported, self._fold_noise = reported, projection.noise
-        self.dependence, self._sample_weights = sample.dependence, sample.weights
+        self.reported = reported
+        self._fold_noise = projection.noise
+        self.dependence = sample.dependence
+        self._sample_weights = sample.weights
         self.n_rows = len(sample.y)
         self.controls = controls = solver.leading(p := projection.n_controls)
         self.n_parameters = controls.n_parameters + sample.generated.shape[1]
         outcomes = as_columns([sample.y, *sample.generated.T])
-        sums, self.readout = solver.sums(outcomes), solver.readout(p, reported)
+        sums = solver.sums(outcomes)
+        self.readout = solver.readout(p, reported)
         self.coordinates = self.readout[: solver.rank - p] @ sums
         coefficients = controls.solve(sums[:p])
         self.on_controls = controls.to_design(coefficients)[: len(projection.controls.names)]
         if solver.effects is not None:
             outcomes = solver.leading(0).residuals(outcomes)
-        self.net, self.residuals = (
-            controls.matrix.dot(-coefficients),
-            solver.matrix.dot(-solver.solve(sums)),
-        )
+        self.net = controls.matrix.dot(-coefficients)
+        self.residuals = solver.matrix.dot(-solver.solve(sums))
         self.net += outcomes
         self.residuals += outcomes
         del outcomes
@@ -86,7 +87,8 @@ class SameRows(RowForm):
 
     @cached_property
     def feedback(self) -> Blocks | None:
-        k, residuals = self.n_instruments, [term.residual for term in self.terms]
+        k = self.n_instruments
+        residuals = [term.residual for term in self.terms]
         found = self.dependence.feedback(self.solver, self.readout[:k], residuals, self.gram)
         return found and Blocks({(0, 0): self.blocks[0, 0], (1, 0): found[0], (1, 1): found[1]}, k)
 
@@ -133,7 +135,8 @@ class SameRows(RowForm):
     @cached_property
     def _null_errors(self) -> list[Array]:
         """Each outcome's weighted errors, taken as far under the null as the dependence asks."""
-        errors, share = [term.residual for term in self.terms], self._null_share
+        errors = [term.residual for term in self.terms]
+        share = self._null_share
         if not share:
             return errors
         null = weighted(self.dependence.adjust(self.net, self.controls), self.solver.weights)
@@ -173,9 +176,12 @@ class SameRows(RowForm):
         return out
 
     def _variances_by_rows(self, scores: list[Term], extra: Term | None) -> Array:
-        m, k, cross = self.n_generated, self.n_instruments, self.dependence.cross
+        m = self.n_generated
+        k = self.n_instruments
+        cross = self.dependence.cross
         own = [Term(self.controls.matrix, term.residual) for term in self.null_terms]
-        readout, end = self.readout[k:, : self.controls.rank], m + len(self.reported)
+        readout = self.readout[k:, : self.controls.rank]
+        end = m + len(self.reported)
         out = np.zeros((m + 1, m + 1, *[end + (extra.width if extra else 0)] * 2))
         among = self.dependence.joint(scores).reshape(m + 1, m, m + 1, m)
         out[..., :m, :m] = among.swapaxes(1, 2)
@@ -187,7 +193,8 @@ class SameRows(RowForm):
         if extra is not None:
             for j in range(m + 1):
                 row = np.hstack([cross(extra, scores[j]), cross(extra, own[j]) @ readout.T])
-                out[0, j, end:, :end], out[j, 0, :end, end:] = row, row.T
+                out[0, j, end:, :end] = row
+                out[j, 0, :end, end:] = row.T
             out[0, 0, end:, end:] = cross(extra, extra)
         return out
 
@@ -223,9 +230,12 @@ class SameRows(RowForm):
         return self.dependence.freedom(self._row_weights(self.on_rows))
 
     def endogeneity(self, df: float) -> dict[str, float]:
-        weights, net, m = self.solver.weights, self.net, self.n_generated
+        weights = self.solver.weights
+        net = self.net
+        m = self.n_generated
         plain = least_squares(Matrix.of(net[:, 1:]), weights)
-        added, errors = plain.residuals(self._fitted), plain.residuals(net[:, :1])
+        added = plain.residuals(self._fitted)
+        errors = plain.residuals(net[:, :1])
         if any(a @ a <= 1e-18 * (d @ d) for a, d in zip(added.T, net.T[1:], strict=True)):
             return {}
         adjusted = self.dependence.adjust(errors, self.controls)[:, 0]
@@ -238,7 +248,8 @@ class SameRows(RowForm):
         }
 
     def _row_weights(self, readout: Array) -> RowWeights:
-        residuals, weights = self.residuals @ np.r_[1.0, -self.plug_in], self._sample_weights
+        residuals = self.residuals @ np.r_[1.0, -self.plug_in]
+        weights = self._sample_weights
         return RowWeights(
             solver=self.solver, readout=readout, residuals=residuals, sample_weights=weights
         )

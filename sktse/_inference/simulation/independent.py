@@ -19,12 +19,13 @@ def between_units(
     A row's score is taken at the estimated first stage, so it holds that row's error. Only the
     covariance between rows is new. Flipping units' signs at random leaves the rest.
     """
-    sums, rng = problem.score_sums(params), stream(seed, Stream.SIGNS)
-    (units, n_units), rows = (
-        problem.dependence.units(problem.n_rows),
-        slice(0, len(problem.prediction)),
-    )
-    count, step, own = min(draws.n_draws, _MAX_DRAWS), TILE_VALUES // problem.n_rows + 1, []
+    sums = problem.score_sums(params)
+    rng = stream(seed, Stream.SIGNS)
+    units, n_units = problem.dependence.units(problem.n_rows)
+    rows = slice(0, len(problem.prediction))
+    count = min(draws.n_draws, _MAX_DRAWS)
+    step = TILE_VALUES // problem.n_rows + 1
+    own = []
     with np.errstate(all="ignore"):
         for start in range(0, count, step):
             values = draws.block(slice(start, min(start + step, count)))(rows)
@@ -38,7 +39,8 @@ def between_units(
 
 def correction_slopes(bias: Callable[[Array], Array], params: Array, steps: Array) -> Array:
     """How the `bias` moves with the leading parameters, one for each step."""
-    moves, centre = np.eye(len(steps), len(params)) * steps[:, None], bias(params)
+    moves = np.eye(len(steps), len(params)) * steps[:, None]
+    centre = bias(params)
     slopes = [
         (bias(params + move) - centre) / step for move, step in zip(moves, steps, strict=True)
     ]

@@ -25,17 +25,16 @@ def simulated_strength(
     problem: Problem, draws: Draws, paired: bool, settings: Settings
 ) -> Strength | None:
     """Linear IV's strength for any stages, and the share of the variation that is noise."""
-    data, layout = problem.data, problem.data.layout
+    data = problem.data
+    layout = problem.data.layout
     if not (layout.varying and data.roles.generated) or (controls := problem.controls()) is None:
         return None
     # Beside an observed column, it is the prediction itself that must go beyond the controls.
     centre = data.prediction if layout.fixed else data.regressors.varying
-    observed, weights, fixed, m = (
-        data.observed,
-        data.weights[:, None],
-        controls.matrix,
-        centre.shape[1],
-    )
+    observed = data.observed
+    weights = data.weights[:, None]
+    fixed = controls.matrix
+    m = centre.shape[1]
     signal = controls.residuals(centre)
     weighted_signal = signal * weights
 
@@ -72,10 +71,12 @@ def first_stage_f(projection: Projection | None, sample: Sample) -> dict[str, Ar
         or projection.n_controls == projection.solver.rank
     ):
         return {}
-    solver, dependence = projection.solver, sample.dependence.take(sample.first)
+    solver = projection.solver
+    dependence = sample.dependence.take(sample.first)
     readout = solver.readout(projection.n_controls)
     terms = [Term(solver.matrix, solver.weights * column) for column in projection.residuals.T]
-    signals, columns = readout @ solver.sums(sample.generated[sample.first]), range(len(terms))
+    signals = readout @ solver.sums(sample.generated[sample.first])
+    columns = range(len(terms))
     lower = {
         (j, k): sandwich(readout, dependence.cross(terms[j], terms[k]))
         for j in columns

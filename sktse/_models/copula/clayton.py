@@ -14,7 +14,8 @@ STEP = 1e-5
 
 def clayton_scores(log_theta: float, log_u: Array) -> Array:
     """The log density's derivative in log θ. The first axis of `log_u` is the series."""
-    theta, k = np.exp(log_theta), len(log_u)
+    theta = np.exp(log_theta)
+    k = len(log_u)
     # Σ u^−θ − k + 1, with its largest term factored out so that it cannot overflow.
     largest = -theta * log_u.min(axis=0)
     terms = np.exp(-theta * log_u - largest)

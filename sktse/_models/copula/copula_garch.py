@@ -110,7 +110,8 @@ class CopulaGarch(StagedEstimator, BaseEstimator):
         check_level("confidence_level", self.confidence_level)
         hac: Any = read_dependence("HAC", self.hac_kernel, self.hac_bandwidth)
         dependence = replace(hac, fixed_b=False)  # its scores are not persistent
-        table, margins = Table.of(X), Margins(self.limit_draws)
+        table = Table.of(X)
+        margins = Margins(self.limit_draws)
         remember_features(self, table)
         returns = dict(zip(table.names, _read_returns(table).T, strict=True))
         sample = Sample.without_y(table, Roles([]), returns, dependence=dependence)

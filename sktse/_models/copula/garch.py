@@ -55,7 +55,9 @@ def likelihood(free: Array, y: Array) -> tuple[Array, Array, Array]:
     drivers = np.empty((5, len(y)))
     drivers[:, 0] = 0, 0, start / omega, start**2 / omega, start**2 / omega
     drivers[:2, 1:] = 2 * alpha * errors[:-1] * error_slopes[:, :-1]
-    drivers[2, 1:], drivers[3, 1:], drivers[4, 1:] = 1, errors[:-1] ** 2, variance[:-1]
+    drivers[2, 1:] = 1
+    drivers[3, 1:] = errors[:-1] ** 2
+    drivers[4, 1:] = variance[:-1]
     ratio = innovations**2 / nu
     share = (nu + 1) * ratio / (1 + ratio)
     slopes = np.empty((6, len(y)))
@@ -78,7 +80,8 @@ def log_uniforms(free: Array, series: Array) -> list[Array]:
     errors[0] = series[0, :, None] - constant / (1 - ar)
     errors[1:] = series[1:, :, None] - constant - ar * series[:-1, :, None]
     variance = np.empty_like(errors)
-    variance[0], variance[1:] = _start_variance(free), omega + alpha * errors[:-1] ** 2
+    variance[0] = _start_variance(free)
+    variance[1:] = omega + alpha * errors[:-1] ** 2
     for previous, current in pairwise(variance):
         current += beta * previous
     errors *= np.sqrt(nu / (nu - 2) / variance)
@@ -102,16 +105,26 @@ class Margin:
 
         ar = np.clip(np.corrcoef(y[1:], y[:-1])[0, 1], -0.95, 0.95)
         starts = [
-            [y.mean() * (1 - ar), 2 * np.arctanh(ar), np.log((1 - ar**2) * (1 - a - b)),
-             special.logit(a), special.logit(b / (1 - a)), np.log(5)]
+            [
+                y.mean() * (1 - ar),
+                2 * np.arctanh(ar),
+                np.log((1 - ar**2) * (1 - a - b)),
+                special.logit(a),
+                special.logit(b / (1 - a)),
+                np.log(5),
+            ]
             for a, b in _STARTS
-        ]  # fmt: skip
+        ]
         with np.errstate(all="ignore"):
             start = min(np.array(starts), key=lambda free: loss(free)[0])
             result = optimize.minimize(
-                loss, start, jac=True, method="L-BFGS-B", bounds=_BOUNDS,
+                loss,
+                start,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=_BOUNDS,
                 options={"maxiter": 500, "ftol": 1e-13, "gtol": 1e-5, "maxcor": 20},
-            )  # fmt: skip
+            )
         inside = (result.x > _BOUNDS[:, 0]) & (result.x < _BOUNDS[:, 1])
         converged = bool(np.abs(result.jac[inside]).max() < 1e-3 * np.sqrt(len(y)))
         return cls(y, result.x, -result.fun, converged)

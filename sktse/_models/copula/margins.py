@@ -20,7 +20,8 @@ class Margins(FirstStage):
         self.limit_draws = limit_draws
 
     def _learn_stage(self, inputs: StageInput) -> tuple[None, StageFit]:
-        scales, dependence = inputs.generated.std(axis=0), inputs.dependence
+        scales = inputs.generated.std(axis=0)
+        dependence = inputs.dependence
         series = inputs.generated / scales
         self.fits_ = list(parallel_map(Margin.fit, list(series.T.copy()), inputs.settings.n_jobs))
         self.table_ = _describe_margins(self.fits_, scales, inputs.generated_names)
@@ -40,7 +41,8 @@ class Margins(FirstStage):
             moved[j] = self.fits_[j].log_uniform(free)
             return scores(moved).sum()
 
-        out, steps = scores(problem.prediction.T), np.full(len(PARAMETERS), STEP)
+        out = scores(problem.prediction.T)
+        steps = np.full(len(PARAMETERS), STEP)
         for j, influence in enumerate(self.influences_):
             out = out + influence @ jacobian(partial(total_at, j), self.fits_[j].free, steps)
         return Term.of(self.inflation_ * (out - out.mean())[:, None])
@@ -52,10 +54,8 @@ class Margins(FirstStage):
 
 class _Transforms:
     def __init__(self, series: Array) -> None:
-        self.series, self.block_values = (
-            series,
-            max(_BLOCK_VALUES // series.shape[1], 8 * len(series)),
-        )
+        self.series = series
+        self.block_values = max(_BLOCK_VALUES // series.shape[1], 8 * len(series))
 
     def __call__(self, rows: slice, params: Array) -> list[Array]:
         free = params.reshape(-1, len(PARAMETERS), params.shape[1]).transpose(1, 0, 2)

@@ -34,7 +34,8 @@ def log_cdf_columns(x: Array, df: Array) -> Array:
     nodes = np.sinh(low + step * np.arange(_N_NODES + 1)[:, None])
     values = log_cdf(nodes, df)
     slopes = np.exp(log_density(nodes, df) - values) * np.hypot(1, nodes) * step
-    rise, both = np.diff(values, axis=0), slopes[:-1] + slopes[1:]
+    rise = np.diff(values, axis=0)
+    both = slopes[:-1] + slopes[1:]
     coefficients = both - 2 * rise, 3 * rise - both - slopes[:-1], slopes, values
 
     position -= low

@@ -45,7 +45,8 @@ def read_network(adjacency: Any, table: Table, groups: Array | None) -> Any:
 
 def _from_matrix(matrix: Any, people: pd.Index) -> Any:
     if isinstance(matrix, pd.DataFrame):
-        labels, matrix = people.astype(str), matrix.rename(index=str, columns=str)
+        labels = people.astype(str)
+        matrix = matrix.rename(index=str, columns=str)
         unique = [axis for axis in matrix.axes if people.is_unique and axis.is_unique]
         places = [place for axis in unique if (place := match(axis, labels)).min() >= 0]
         if len(places) == 2:

@@ -12,7 +12,8 @@ from ..._numerics import Array, Matrix
 from ..._solvers import least_squares
 from .adjacency import read_network
 
-PEER_EFFECT, GROUP = "peer_effect", "(group)"
+PEER_EFFECT = "peer_effect"
+GROUP = "(group)"
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,8 @@ class PeerDesign:
         codes = None
         if groups is not None:
             column = read_complete(table.beside(groups, "groups"))
-            codes, groups = column.categories(0)[0], column.source["groups"].array
+            codes = column.categories(0)[0]
+            groups = column.source["groups"].array
         network = read_network(adjacency, table, codes)
         return cls(network, covariates.to_numpy(), list(covariates), groups, contextual=contextual)
 

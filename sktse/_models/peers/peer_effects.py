@@ -174,7 +174,8 @@ class PeerEffects(StagedEstimator, BaseEstimator):
         }
         self._conclude(stages, solution, facts, name_of(y))
         self._keep_stages(model, stages, solution, "raise")
-        self.social_multiplier_, self.social_multiplier_conf_int_ = multiplier[0], multiplier[1:]
+        self.social_multiplier_ = multiplier[0]
+        self.social_multiplier_conf_int_ = multiplier[1:]
         return self
 
     def predict(self, X: Any, adjacency: Any = None, groups: Any = None) -> Array:
@@ -214,8 +215,10 @@ class PeerEffects(StagedEstimator, BaseEstimator):
         DataFrame
             One row an estimator: estimate, stderr, lower and upper.
         """
-        many, table = clone(self).fit(X, y, adjacency, groups), Table.of(X)
-        design, outcome = many._design(table, adjacency, groups), read_outcome(table.beside(y, "y"))
+        many = clone(self).fit(X, y, adjacency, groups)
+        table = Table.of(X)
+        design = many._design(table, adjacency, groups)
+        outcome = read_outcome(table.beside(y, "y"))
         with collect_warnings():
             classical = self._linear_iv(design).fit(design.frame(outcome, 2), outcome)
             instrument = design.network @ _equilibrium(classical, design, 2)
@@ -259,7 +262,8 @@ class PeerEffects(StagedEstimator, BaseEstimator):
         solver = least_squares(matrix, np.ones(len(y)))
         net = solver.leading(solver.rank - 1).residuals(frame[[PEER_EFFECT]].to_numpy())[:, 0]
         errors = Dependence(self.cov_type).adjust(solver.residuals(y[:, None]), solver)[:, 0]
-        estimate, spread = net @ y / (net @ net), np.linalg.norm(net * errors) / (net @ net)
+        estimate = net @ y / (net @ net)
+        spread = np.linalg.norm(net * errors) / (net @ net)
         margin = spread * t_quantile((1 + self.confidence_level) / 2, np.inf)
         return [estimate, spread, estimate - margin, estimate + margin]
 

@@ -12,7 +12,8 @@ from ..._warnings import DataWarning, SecondStageWarning, warn
 
 # A binary model's bias from its fixed effects is about one part in the rows that each has, and
 # about the square of that once it is corrected.
-_MIN_ROWS_A_LEVEL, _MIN_IF_CORRECTED = 20, 10
+_MIN_ROWS_A_LEVEL = 20
+_MIN_IF_CORRECTED = 10
 
 
 def without_uninformative_levels(sample: Sample, model: IndexModel | None) -> Sample:
@@ -22,7 +23,8 @@ def without_uninformative_levels(sample: Sample, model: IndexModel | None) -> Sa
     codes = [sample.table.categories(j)[0] for j in sample.roles.absorb]
     names = listing([sample.table.names[j] for j in sample.roles.absorb])
     needed = [sample.y != 0, sample.y != 1] if model.family.is_binary else [sample.y != 0]
-    second, count = sample.second, -1
+    second = sample.second
+    count = -1
     while count != (count := second.sum()):
         for level, rows in product(codes, needed):
             second = second & (np.bincount(level, second & rows) > 0)[level]

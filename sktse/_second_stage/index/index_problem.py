@@ -46,14 +46,21 @@ class IndexProblem(Problem):
     """
 
     def __init__(self, model: IndexModel, data: StageData) -> None:
-        layout, (varying, fixed, offset, factors) = data.layout, data.regressors
-        self.data, self.dependence, self.prediction = data, data.dependence, data.prediction
-        self.family, self.is_linear = model.family, model.family.is_linear
-        self.names, self.n_rows, self._m = layout.names, len(data.y), len(layout.varying)
+        layout = data.layout
+        varying, fixed, offset, factors = data.regressors
+        self.data = data
+        self.dependence = data.dependence
+        self.prediction = data.prediction
+        self.family = model.family
+        self.is_linear = model.family.is_linear
+        self.names = layout.names
+        self.n_rows = len(data.y)
+        self._m = len(layout.varying)
         check_size("second stage", len(data.y), self.names)
         if not (data.y_is_predicted and self.family.is_binary and np.ptp(data.y)):
             self.family.check(data.y, "y")
-        design, known = Matrix.of(varying, fixed), 0.0 if offset is None else offset
+        design = Matrix.of(varying, fixed)
+        known = 0.0 if offset is None else offset
         self._plain = least_squares(fixed, data.weights)
         self._use(self._plain)
         self._check_identified(varying, self._net)
@@ -88,7 +95,8 @@ class IndexProblem(Problem):
 
     def _use(self, solver: Solver) -> None:
         varying = self.data.regressors.varying
-        self.solver, self.loadings = solver, solver.coefficients(varying)
+        self.solver = solver
+        self.loadings = solver.coefficients(varying)
         self._net = solver.residuals(varying)
         self.matrix = Matrix.of(self._net, solver.matrix).with_effects(solver.effects)
 
@@ -112,7 +120,8 @@ class IndexProblem(Problem):
         return self.likelihood.index(self.params)
 
     def _check_identified(self, varying: Array, net: Array) -> None:
-        layout, weights = self.data.layout, self.data.weights
+        layout = self.data.layout
+        weights = self.data.weights
         if len(lost := np.flatnonzero(~self.solver.kept[len(layout.exogenous.names) :])):
             raise not_identified([layout.fixed[j] for j in lost], "", by_instruments=False)
         gram = net.T @ (net * weights[:, None])
@@ -171,7 +180,8 @@ class IndexProblem(Problem):
         """Cox and Snell's, for a GLM."""
         if self.is_linear or self._penalty is not None or not self.dependence.uses_leverage:
             return super().curvature_bias()
-        (solver, residuals), index = self._working, self.likelihood.index(self.params)
+        solver, residuals = self._working
+        index = self.likelihood.index(self.params)
         spread = (
             self.data.weights if self.family.is_binary else solver.weights * residuals[:, 0] ** 2
         )
@@ -183,7 +193,8 @@ class IndexProblem(Problem):
         """A binary y has the variance that its mean implies. With few events, residuals miss it."""
         if not (self.family.is_binary and self.dependence.uses_leverage):
             return None
-        weights, readout = self.data.weights * self._working[0].weights, self.readout()
+        weights = self.data.weights * self._working[0].weights
+        readout = self.readout()
         return readout @ self.matrix.cross(self.matrix, weights) @ readout.T
 
     def check_information(self) -> None:
@@ -195,7 +206,9 @@ class IndexProblem(Problem):
         return self.data.y
 
     def score_sums(self, params: Array) -> TileSums:
-        row_scores, fixed, swept = self._row_scores(params), self.solver.matrix, self._swept
+        row_scores = self._row_scores(params)
+        fixed = self.solver.matrix
+        swept = self._swept
 
         def sums(values: list[Array], rows: slice, counts: Array | None) -> Array:
             columns, scores = row_scores(values, rows)
@@ -234,8 +247,11 @@ class IndexProblem(Problem):
         self, params: Array
     ) -> Callable[[list[Array], slice], tuple[list[Array], Array]]:
         """From a tile of predictions to the varying columns, and the weighted scores."""
-        layout, observed, y = self.data.layout, self.data.observed, self.outcome(params)
-        rest, weights = self.solver.matrix.dot(self._on_fixed(params)), self.data.sample_weights
+        layout = self.data.layout
+        observed = self.data.observed
+        y = self.outcome(params)
+        rest = self.solver.matrix.dot(self._on_fixed(params))
+        weights = self.data.sample_weights
         if layout.offset:
             rest += layout.known_offset(self.data.table)
         weighted = not (weights == 1).all()
@@ -276,12 +292,11 @@ class IndexProblem(Problem):
 
         A score that is simulated at a fixed Hessian would count it as bias.
         """
-        layout, observed, centre = (
-            self.data.layout,
-            self.data.observed,
-            self.data.regressors.varying,
-        )
-        weights, fixed = self.likelihood.information(params)[:, None], self.solver.matrix
+        layout = self.data.layout
+        observed = self.data.observed
+        centre = self.data.regressors.varying
+        weights = self.likelihood.information(params)[:, None]
+        fixed = self.solver.matrix
 
         def absorbed(values: list[Array], rows: slice, counts: Array | None) -> Array:
             columns = enumerate(layout.plug(values, observed[rows]).varying)
@@ -297,7 +312,8 @@ class IndexProblem(Problem):
             sums = np.concatenate(sums)
         else:
             sums = sum_over_rows(absorbed, draws, (self.n_rows, len(params)), settings)
-        out, gram = np.zeros_like(scores), fixed.cross(fixed, weights[:, 0])
+        out = np.zeros_like(scores)
+        gram = fixed.cross(fixed, weights[:, 0])
         for j, part in enumerate(np.split(sums, self._m)):
             out[j] = np.einsum("ps,ps->s", solve(gram, part), scores[self._m :])
         return out
@@ -334,7 +350,8 @@ class _ModelImplied(IndexProblem):
         return expected + (0 if self._penalty is None else self._penalty)
 
     def score_term(self, params: Array) -> Term:
-        data, index = self.data, self.likelihood.index(params)
+        data = self.data
+        index = self.likelihood.index(params)
         variance = self.family.information(index)
         if self.family.has_dispersion:
             pearson = self.family.score(index, data.y) ** 2 / variance

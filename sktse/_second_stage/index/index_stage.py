@@ -82,7 +82,8 @@ class IndexStage(SecondStage):
         return self._index_model.family.mean(index if offset is None else index + offset)
 
     def _mean_slopes(self, layout: Layout, params: Array, regressors: Regressors) -> Matrix:
-        (varying, fixed, offset, _), family = regressors, self._index_model.family
+        varying, fixed, offset, _ = regressors
+        family = self._index_model.family
         design = Matrix.of(varying, fixed)
         if family.is_linear:
             return design
@@ -151,6 +152,7 @@ def _holding(estimator: Any, coef: Array, intercept: float) -> Any:
     estimator.coef_ = coef.copy()
     estimator.intercept_ = intercept
     if is_classifier(estimator):
-        estimator.coef_, estimator.intercept_ = estimator.coef_[None], np.array([intercept])
+        estimator.coef_ = estimator.coef_[None]
+        estimator.intercept_ = np.array([intercept])
         estimator.classes_ = np.arange(2)
     return estimator

@@ -15,11 +15,14 @@ def poisson_pair_changes(
     likelihood: Likelihood, params: Array, pairs: tuple[Matrix, Array], settings: Settings
 ) -> Array:
     """Σ_i [g_i(θ; γ_s) − g_i(θ; γ̂)], where `pairs` is from `Draws.linear_pairs`."""
-    (first_stage, moves), matrix, mean = pairs, likelihood.matrix, likelihood.information(params)
+    first_stage, moves = pairs
+    matrix = likelihood.matrix
+    mean = likelihood.information(params)
 
     def sums(values: list[Array], rows: slice, counts: Array | None) -> Array:
         """Σ μ x at +δ, then at −δ."""
-        (move,), weighted = values, (matrix.dense_rows(rows) * mean[rows, None]).T
+        (move,) = values
+        weighted = (matrix.dense_rows(rows) * mean[rows, None]).T
         up = move * params[0]
         np.exp(up, out=up)
         down = np.reciprocal(up)

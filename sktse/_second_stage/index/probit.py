@@ -81,7 +81,8 @@ class Probit(ClassifierMixin, IndexStage):
             lambda _, step: separation_error("probit", design, names, solver.to_design(step))
         )
         intercept, slopes = np.split(solver.to_design(params), [n_leading])
-        self.coef_, self.intercept_ = slopes[None], intercept.sum(keepdims=True)
+        self.coef_ = slopes[None]
+        self.intercept_ = intercept.sum(keepdims=True)
         return self
 
     def decision_function(self, X: Any) -> Array:

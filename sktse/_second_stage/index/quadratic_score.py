@@ -13,8 +13,10 @@ def quadratic_changes(
     likelihood: Likelihood, params: Array, slopes: RowSlopes, draws: tuple[Matrix, Array]
 ) -> Array:
     """As `Problem.changes`, for a likelihood whose first columns are the varying ones."""
-    (basis, stacked), weights = draws, likelihood.weights
-    moves, m = np.split(stacked, len(slopes.offset)), slopes.varying.shape[2]
+    basis, stacked = draws
+    weights = likelihood.weights
+    moves = np.split(stacked, len(slopes.offset))
+    m = slopes.varying.shape[2]
     on_index = slopes.varying @ params[:m] + slopes.offset
     residuals = weights * (likelihood.y - likelihood.index(params))
     out = np.zeros((len(params), stacked.shape[1]))

@@ -47,7 +47,8 @@ class Extremum(SecondStage):
         self
         """
         check_integer("max_iter", self.max_iter, 1)
-        X, y = _as_named(X), np.asarray(y, dtype=float)
+        X = _as_named(X)
+        y = np.asarray(y, dtype=float)
         if not len(X):
             raise ValueError("X has 0 samples, and a fit needs at least 1.")
         weights = np.array(all_weights(Table.of(np.zeros((len(X), 1))), sample_weight))

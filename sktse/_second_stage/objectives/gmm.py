@@ -73,7 +73,8 @@ class GMM(VectorExtremum):
         return self._call("moments", params, X, y, tail=(-1,))
 
     def _solve(self, start: Array, X: Array, y: Array, weights: Array) -> Array:
-        size, share = self._evaluate(start, X, y).shape[1], weights / weights.sum()
+        size = self._evaluate(start, X, y).shape[1]
+        share = weights / weights.sum()
         if size < len(start):
             raise ValueError(
                 f"The model is not identified: {size} moment(s) for {len(start)} parameters. "
