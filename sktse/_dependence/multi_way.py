@@ -65,8 +65,8 @@ class MultiWay(Dependence):
         return replace(self, ways=[way.take(mask) for way in self.ways], nested=nested)
 
     def without_leverage(self) -> Self:
-        own = super().without_leverage()
-        return replace(own, ways=[way.without_leverage() for way in self.ways])
+        counted = super().without_leverage()
+        return replace(counted, ways=[way.without_leverage() for way in self.ways])
 
     def nests(self, codes: Array) -> bool:
         return any(way.nests(codes) for way in self.ways)

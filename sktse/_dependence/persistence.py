@@ -45,7 +45,8 @@ def _autocovariances(values: Array) -> Array:
     """The first positive ones and any that stand out, as a season's do. The rest are noise."""
     n = len(values)
     size = fft.next_fast_len(2 * len(values), real=True)
-    pairs, least = np.arange(n, 0, -1), 1e-20 * np.mean(values**2)  # a constant has none
+    pairs = np.arange(n, 0, -1)
+    least = 1e-20 * np.mean(values**2)  # a constant has none
     found = fft.irfft(np.abs(fft.rfft(values - values.mean(), size)) ** 2, size)[:n] / pairs
     first = np.logical_and.accumulate(found > least)
     stderr = np.sqrt(both_sides(first * found**2) / pairs)  # Bartlett's

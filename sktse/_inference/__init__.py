@@ -22,6 +22,7 @@ from .linear_iv.linear_route import (
     with_reduced_form,
 )
 from .linear_iv.reduced_form import Blocks, RowForm
+from .linear_iv.same_rows import leave_out_weights
 from .linearisation import Influence, Linearisation, SummedInfluence, linearise
 from .refinements import StudentInterval
 from .routes import DEBIAS_METHODS, infer

@@ -10,7 +10,9 @@ _FEW_ROWS = 5
 _MAX_CODES = 4  # that are judged together
 _FAR = 2.0  # a gap to the other labels, in their range
 _NEAR_SHARE = 0.25  # of a value's rows; if so many are predicted near it, it is a label
-_CLEAR, _SURE = 3.0, 4.0  # z statistics
+# z statistics
+_CLEAR = 3.0
+_SURE = 4.0
 _OFF_LINE = 6.0  # a higher one, since sound predictions follow a line only roughly
 
 

@@ -156,12 +156,14 @@ def _regressors(predictor: LabelsPredictor, table: Table) -> pd.DataFrame:
     refuse_other_rows(formula.fixed_to_rows if formula else [])
     if not names:
         raise ValueError("The model has no regressor, and so no marginal effect.")
-    own = table.with_names(list(formula.regressors) if formula else names)
-    raw = own.raw()
-    frame = pd.DataFrame(raw.toarray() if sparse.issparse(raw) else raw).set_axis(own.names, axis=1)
+    columns = table.with_names(list(formula.regressors) if formula else names)
+    raw = columns.raw()
+    frame = pd.DataFrame(raw.toarray() if sparse.issparse(raw) else raw).set_axis(
+        columns.names, axis=1
+    )
     for name in predictor.typical:
         frame[name] = (
-            frame[name].astype(object).mask(own.gaps(own.names.index(name))).infer_objects()
+            frame[name].astype(object).mask(columns.gaps(columns.names.index(name))).infer_objects()
         )
     return frame
 

@@ -160,7 +160,7 @@ def _in_worker(
 ) -> tuple[Any, list[Warning]]:
     solver, fit, sums = found
     rows = reader.rows(table)
-    own = _scores(columns, solver, fit, rows)
+    scores = _scores(columns, solver, fit, rows)
     root = whitener(sums["meat"])
     others = root[0][root[1]] @ sums["meat"]
     n_labels = len(rows.y)
@@ -212,7 +212,9 @@ def _in_worker(
         plug_in=estimate,
         estimate=estimate,
         rows=order >= 0,
-        scores=Term.of(factor * np.vstack([own.matrix.toarray() * own.residual[:, None], others])),
+        scores=Term.of(
+            factor * np.vstack([scores.matrix.toarray() * scores.residual[:, None], others])
+        ),
         readout=solver.to_design(solver.solve(np.eye(solver.rank)))[shown],
     )
     with collect_warnings() as raised:

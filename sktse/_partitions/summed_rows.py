@@ -9,7 +9,7 @@ from scipy import optimize
 
 from .._dependence import MAX_LEVERAGE, Clusters, Dependence, Freedom, Term
 from .._first_stage import Equation, ShownTerms, least_squares_equations
-from .._inference import Blocks, Influence, RowForm, SummedInfluence, wald_pvalue
+from .._inference import Blocks, Influence, RowForm, SummedInfluence, leave_out_weights, wald_pvalue
 from .._numerics import Array, Matrix, half_normals, sandwich, solve, whitener
 from .._solvers import LEVERAGE_ONE, Solver
 from .partitioned import Partitions, Rows, Sums
@@ -87,7 +87,7 @@ class SummedRows(RowForm):
             correction=dependence.correction if dependence.uses_leverage else "HC0",
             surplus=self.surplus * dependence.leaves_rows_out,
             contrast=np.r_[1.0, -self.plug_in],
-            own=(solver.solve(first["own"]), controls.solve(first["left"])),
+            pull=(solver.solve(first["pull"]), controls.solve(first["left"])),
             shape=shape / shape.sum() / [1, self._mean_weight],
             on_rows=self.on_rows,
             on_generated=solve(net[1:, 1:], np.c_[net[1:, 0], self.gram[1:, 1:]]),
@@ -140,7 +140,7 @@ class SummedRows(RowForm):
     def draw(self, n_draws: int, rng: np.random.Generator) -> list[Array]:
         transform, kept = whitener(self._joint)
         sums = self._joint @ transform[kept].T @ half_normals(int(kept.sum()), n_draws, rng)
-        return [self.readout @ own for own in np.split(sums, self.n_generated + 1)]
+        return [self.readout @ total for total in np.split(sums, self.n_generated + 1)]
 
     def _freedom(self) -> Freedom:
         sums = self._sums
@@ -149,8 +149,10 @@ class SummedRows(RowForm):
             if not self.dependence.uses_leverage:
                 return Freedom.of(np.full(count, np.inf))
             products = sums["products"] / np.outer(sums["squares"], sums["squares"])
-            own = np.diag(products)
-            return Freedom(np.maximum(1 / own, 1), (products.sum(axis=0) - own) / max(count - 1, 1))
+            alone = np.diag(products)
+            return Freedom(
+                np.maximum(1 / alone, 1), (products.sum(axis=0) - alone) / max(count - 1, 1)
+            )
         shared = cast(Clusters, self.dependence).correlation(sums["correlation"])
         mix = np.array([1 - shared, shared])
         groups = self.dependence.n_clusters
@@ -166,24 +168,18 @@ class SummedRows(RowForm):
         )
 
 
-def _own_weights(solver: Solver, controls: Solver) -> Array:
-    own = np.maximum(solver.leverage - controls.leverage, 0)
-    room = 1 - solver.leverage
-    return np.divide(own, room, out=0 * own, where=solver.leverage < LEVERAGE_ONE)[:, None]
-
-
 def _by_row(fitted: Fitted, contrast: Array, mean_weight: float, rows: Rows) -> Sums:
     solver, controls, left, net = fitted.on(rows)
-    own = _own_weights(solver, controls)
+    leave_out = leave_out_weights(solver, controls)
     weights = rows.weights / mean_weight
     design = np.c_[weights**0, weights, (left @ contrast) ** 2 * rows.weights] / (
         1 + weights[:, None]
     )
     return {
         "exact": np.sum(solver.leverage > LEVERAGE_ONE),
-        "traces": net.T @ (left * own * rows.weights[:, None]),
-        "own": solver.sums(own * net),
-        "left": controls.sums(own * left),
+        "traces": net.T @ (left * leave_out * rows.weights[:, None]),
+        "pull": solver.sums(leave_out * net),
+        "left": controls.sums(leave_out * left),
         "design": design.T @ design,
     }
 
@@ -196,7 +192,7 @@ class _ByUnit:
     correction: str
     surplus: float
     contrast: Array
-    own: tuple[Array, Array]  # the coefficients that take a row's own noise out of its instrument
+    pull: tuple[Array, Array]  # the coefficients that take a row's own noise out of its instrument
     shape: Array  # an error's variance is a line in its weight
     on_rows: Array
     on_generated: Array  # the coefficients of y, and of the predictions, on the generated columns
@@ -212,9 +208,9 @@ class _ByUnit:
         )
         signal = instruments = (net - left)[:, 1:]
         if self.surplus:
-            own = _own_weights(solver, controls) * (net + left)
-            own -= solver.matrix.dot(self.own[0]) + controls.matrix.dot(self.own[1])
-            instruments = signal - self.surplus / 2 * own[:, 1:]
+            pull = leave_out_weights(solver, controls) * (net + left)
+            pull -= solver.matrix.dot(self.pull[0]) + controls.matrix.dot(self.pull[1])
+            instruments = signal - self.surplus / 2 * pull[:, 1:]
         scores = [
             Term(matrix, column)
             for pair in zip(errors.T, under_null.T, strict=True)

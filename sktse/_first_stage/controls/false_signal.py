@@ -10,7 +10,8 @@ from ..regression.projector import Projector
 from .finding import find_terms
 
 _CHANCE = 6.0  # the χ² of a term that was chosen for nothing but noise
-_LARGE_SHARE, _CRITICAL = 0.25, 3.3  # a two-sided test at 0.1%
+_LARGE_SHARE = 0.25
+_CRITICAL = 3.3  # a two-sided test at 0.1%
 
 
 def check_controls(sample: Sample, prediction: Array, seed: int, is_linear_iv: bool) -> None:

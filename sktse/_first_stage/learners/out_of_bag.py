@@ -21,9 +21,11 @@ class OutOfBag:
         self._names = inputs.generated_names
         table = inputs.table.take(self._rows)
         self._controls = control_solver(table, inputs.roles.controls, np.ones(table.n_rows))
-        self._target, self._fitted = inputs.generated[self._rows], prediction[self._rows]
+        self._target = inputs.generated[self._rows]
+        self._fitted = prediction[self._rows]
         self._signal = self._controls.residuals(self._fitted)
-        self._total, self._times = np.zeros_like(self._target), np.zeros(len(self._target))
+        self._total = np.zeros_like(self._target)
+        self._times = np.zeros(len(self._target))
         self._agreement = self._energy = np.zeros(self._target.shape[1])
 
     def add(self, prediction: Array, counts: Array) -> None:

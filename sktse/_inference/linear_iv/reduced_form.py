@@ -47,9 +47,9 @@ class Blocks:
             return first
         out = np.empty((count, count))
         for rows in row_chunks(count, 4 * count, 16):
-            own = np.multiply(first[rows], weight, out=out[rows])
+            chunk = np.multiply(first[rows], weight, out=out[rows])
             for block, factor in others:
-                own += factor * block[rows]
+                chunk += factor * block[rows]
         return out
 
     def along(self, direction: Array) -> tuple[Array, float]:

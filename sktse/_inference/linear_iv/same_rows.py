@@ -15,10 +15,17 @@ from ..._first_stage import (
     least_squares_meats,
 )
 from ..._numerics import Array, Matrix, as_columns, banded_product, sandwich, weighted, whitener
-from ..._solvers import LEVERAGE_ONE, least_squares
+from ..._solvers import LEVERAGE_ONE, Solver, least_squares
 from ..intervals.estimates import wald_pvalue
 from ..linearisation import Influence
 from .reduced_form import Blocks, RowForm
+
+
+def leave_out_weights(solver: Solver, controls: Solver) -> Array:
+    """Λ: a row's leverage on the instruments, over the share of it that its residual keeps."""
+    leverage = solver.leverage
+    added = np.maximum(leverage - controls.leverage, 0)
+    return np.divide(added, 1 - leverage, out=0 * added, where=leverage < LEVERAGE_ONE)[:, None]
 
 
 class SameRows(RowForm):
@@ -97,17 +104,14 @@ class SameRows(RowForm):
         return self.feedback or self.blocks
 
     @cached_property
-    def _own_weights(self) -> Array:
-        """Λ: a row's leverage on the instruments, over the share of it that its residual keeps."""
-        leverage = self.solver.leverage
-        own = np.maximum(leverage - self.controls.leverage, 0)
-        return np.divide(own, 1 - leverage, out=0 * own, where=leverage < LEVERAGE_ONE)[:, None]
+    def _leave_out_weights(self) -> Array:
+        return leave_out_weights(self.solver, self.controls)
 
     @cached_property
     def traces(self) -> Array:
         if not self.dependence.leaves_rows_out:
             return super().traces
-        out = self.net.T @ weighted(self.residuals * self._own_weights, self.solver.weights)
+        out = self.net.T @ weighted(self.residuals * self._leave_out_weights, self.solver.weights)
         return (out + out.T) / 2
 
     @cached_property
@@ -120,9 +124,9 @@ class SameRows(RowForm):
         """A Y: for each outcome, its fit on the instruments without a row's own noise."""
         out = self.net - self.residuals
         if self.surplus and self.dependence.leaves_rows_out:
-            own = self.solver.residuals(self._own_weights * self.net)
-            own += self.controls.residuals(self._own_weights * self.residuals)
-            out -= self.surplus / 2 * own
+            pull = self.solver.residuals(self._leave_out_weights * self.net)
+            pull += self.controls.residuals(self._leave_out_weights * self.residuals)
+            out -= self.surplus / 2 * pull
         return out
 
     @cached_property
@@ -167,8 +171,8 @@ class SameRows(RowForm):
         if is_plain and instruments is None and extra is None:
             out = super().variances()  # the blocks hold all that it needs
         else:
-            own = self.instruments[:, 1:] if instruments is None else instruments
-            out = self._variances_by_rows(self.scores(own), extra)
+            chosen = self.instruments[:, 1:] if instruments is None else instruments
+            out = self._variances_by_rows(self.scores(chosen), extra)
         # Two folds each hold the other's noise, so what moves with that noise counts again.
         for u, share in enumerate(self._fold_noise * np.ones(self.n_generated)):
             moves = out[u + 1, :, u, u].copy()
@@ -179,7 +183,7 @@ class SameRows(RowForm):
         m = self.n_generated
         k = self.n_instruments
         cross = self.dependence.cross
-        own = [Term(self.controls.matrix, term.residual) for term in self.null_terms]
+        on_controls = [Term(self.controls.matrix, term.residual) for term in self.null_terms]
         readout = self.readout[k:, : self.controls.rank]
         end = m + len(self.reported)
         out = np.zeros((m + 1, m + 1, *[end + (extra.width if extra else 0)] * 2))
@@ -188,11 +192,11 @@ class SameRows(RowForm):
         for i, j in product(range(m + 1), repeat=2):
             out[i, j, m:end, m:end] = self.null_blocks.full(i, j)[k:, k:]
             if self.reported:
-                out[i, j, m:end, :m] = readout @ cross(own[i], scores[j])
+                out[i, j, m:end, :m] = readout @ cross(on_controls[i], scores[j])
                 out[j, i, :m, m:end] = out[i, j, m:end, :m].T
         if extra is not None:
             for j in range(m + 1):
-                row = np.hstack([cross(extra, scores[j]), cross(extra, own[j]) @ readout.T])
+                row = np.hstack([cross(extra, scores[j]), cross(extra, on_controls[j]) @ readout.T])
                 out[0, j, end:, :end] = row
                 out[j, 0, :end, end:] = row.T
             out[0, 0, end:, end:] = cross(extra, extra)

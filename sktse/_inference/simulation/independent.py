@@ -25,14 +25,14 @@ def between_units(
     rows = slice(0, len(problem.prediction))
     count = min(draws.n_draws, _MAX_DRAWS)
     step = TILE_VALUES // problem.n_rows + 1
-    own = []
+    flipped = []
     with np.errstate(all="ignore"):
         for start in range(0, count, step):
             values = draws.block(slice(start, min(start + step, count)))(rows)
             signs = (2.0 * rng.integers(2, size=(n_units, values[0].shape[1])) - 1)[units]
             fixed = [np.broadcast_to(c[:, None], values[0].shape) for c in problem.prediction.T]
-            own.append(sums(values, rows, signs) - sums(fixed, rows, signs))
-        errors = problem.readout(params) @ np.hstack(own)
+            flipped.append(sums(values, rows, signs) - sums(fixed, rows, signs))
+        errors = problem.readout(params) @ np.hstack(flipped)
     counted = np.mean(errors[:, (np.abs(errors) < 1e100).all(axis=0)] ** 2, axis=1)
     return np.sqrt(np.maximum(1 - counted / np.maximum(shifts.var(axis=0), 1e-300), 0))
 
