@@ -174,12 +174,14 @@ def compare(cell, name):
 def comparisons():
     """By default each spelling meets each level that it can; the slow run tries it on each cell."""
     listed = []
+    shared = covering(fitted_cells(), size=1)  # each is fitted once, for all its spellings
     for name, respelling in RESPELLINGS.items():
         cells = [cell for cell in fitted_cells() if respelt(cell, name)]
         if len(cells) < 5:  # it is for few models, so it needs cells of its own
             allowed = cells_breaking(0)
             cells = covering([cell for cell in allowed if cell.has(respelling.levels)])
-        default = covering(cells, size=1)
+        default = [cell for cell in shared if cell in cells]
+        default += covering(cells, size=1, covered=default)
         listed += [(cell, name, cell in default) for cell in cells]
     return [
         (cell, name) if is_default else slow(cell, name)
