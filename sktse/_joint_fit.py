@@ -1,7 +1,6 @@
 """Several fits on one data set, with the covariance between them."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -190,13 +189,13 @@ class JointFit(Results, MetaEstimatorMixin, BaseEstimator):
         used[np.concatenate(positions)] = True
         count = int(used.sum())
         what = f"The influence of {count:,} rows on {len(names):,} estimates"
-        check_memory(what, 3 * count * len(names), "Absorb categories, or join fewer fits.")
+        check_memory(what, 6 * count * len(names), "Absorb categories, or join fewer fits.")
         dependence = dependence.take(used)
         stack = JoinedFits(solutions, positions, dependence, used)
         kinds = dict.fromkeys(model._facts["Covariance"] for model in models)
         facts = {"Rows": f"{count:,} in any fit", "Covariance": "; ".join(kinds)}
         self._publish(
-            stack.distribution(names),
+            stack.distribution(names, list(map(_method, members.values()))),
             Diagnostics(n_rows_second_stage=count),
             level,
             facts=facts | {label: _describe(member) for label, member in members.items()},
@@ -310,6 +309,12 @@ def _fit_member(
     return _Member(model, solution, fit.positions() if rows is None else rows[fit.positions()])
 
 
+def _method(member: _Member) -> tuple[str, ...]:
+    """What decides how a fit treats the first stage's noise."""
+    solution = member.solution
+    return solution.route, solution.debias, member.model._facts.get("First stage", "")
+
+
 def _describe(member: _Member) -> str:
     solution = member.solution
     strength = solution.diagnostics.strength
@@ -319,11 +324,10 @@ def _describe(member: _Member) -> str:
 
 def _particulars(stack: JoinedFits, kept: list[Particulars]) -> Particulars:
     covariances = [cast(Array, each.covariance) for each in kept]
-    textbook = replace(stack, dependence=stack.dependence.textbook(np.ones(stack.used.sum())))
     stderr = np.concatenate([each.stderr for each in kept])[stack.order]
     covariance = np.outer(stderr, np.nan * stderr)
     if np.isfinite(stderr).all():  # labels whose predictions give no estimate have none
-        covariance, _ = textbook.joined(lambda fit: fit.raw_influence, covariances)
+        covariance = stack.conventional(covariances)
     return Particulars(
         stderr,
         np.concatenate([np.full(len(each.stderr), each.df) for each in kept])[stack.order],

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from .._numerics import Array, Matrix, square_root, unit_eigenvectors, whitening
+from .._numerics import Array, Matrix, positive_part, square_root, unit_eigenvectors
 from .._solvers import Solver
 from .clusters import Clusters, renumbered
 from .dependence import Dependence
@@ -98,10 +98,7 @@ class MultiWay(Dependence):
         """
         if unit_eigenvectors(joint)[1][0] < -_ROUNDING:
             metric = sum(part.joint(terms) for _, part in self._parts)
-            root, inverse = whitening(np.asarray(metric), _ROUNDING)
-            values, vectors = np.linalg.eigh(inverse @ joint @ inverse.T)
-            kept = root @ vectors * np.sqrt(np.maximum(values, 0))
-            joint = kept @ kept.T
+            joint = positive_part(joint, np.asarray(metric), _ROUNDING)
         return square_root(joint)
 
     def freedom(self, estimates: RowWeights) -> Freedom:

@@ -9,9 +9,9 @@ from .finish import finish
 from .functions.bands import pointwise_level
 from .functions.combinations import Combination, Inferred, Marginal, infer_marginals, marginal_of
 from .functions.hypotheses import joint_test
+from .functions.joining import JoinedFits
 from .functions.joint_distribution import JointDistribution
 from .functions.nonlinear import FunctionOfEstimates
-from .functions.stacked import JoinedFits
 from .intervals.estimates import Estimates, Intervals, wald_pvalue
 from .intervals.simulated_cdf import SimulatedCDF, t_bound, t_cdf, t_quantile
 from .learner_variance import learned_effect

@@ -11,6 +11,7 @@ from .intervals.estimates import Estimates
 # The standard error of a 2.5% quantile of κ normal draws is this many sd over √κ.
 _QUANTILE_ERROR = 2.67
 _DOMINANT_SHARE = 0.25
+_FEW_DRAWS = 40
 
 
 def locate(errors: Array, debias: str) -> Array:
@@ -89,3 +90,13 @@ def monte_carlo_errors(estimates: Estimates, draws: BiasDraws | None) -> dict[st
         errors = estimates.debiased_errors[:, :count]
         ends = _QUANTILE_ERROR * errors.std(axis=0) / np.sqrt(len(errors))
     return {"monte_carlo_error": centre, "interval_monte_carlo_error": ends}
+
+
+def check_draw_count(n_draws: int) -> None:
+    """For an interval from the quantiles of so many draws."""
+    if n_draws < _FEW_DRAWS:
+        warn(
+            f"The interval rests on {n_draws} draws, too few to reach its tails, so it hangs on "
+            "the seed. Use 1,000 or more.",
+            SimulationWarning,
+        )

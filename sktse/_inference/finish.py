@@ -7,7 +7,7 @@ import numpy as np
 
 from .._dependence import Dependence
 from .._numerics import Settings, Stream, stream
-from .debiasing import monte_carlo_errors
+from .debiasing import check_draw_count, monte_carlo_errors
 from .diagnostics import Diagnostics
 from .functions.joint_distribution import JointDistribution
 from .learner_variance import projection_covariance, split_covariance
@@ -15,7 +15,7 @@ from .simulation.labelled_route import warn_of_choice
 from .simulation.strength import first_stage_f
 from .solution import RouteResult, Solution
 from .stages import Stages
-from .trust import check_draws, check_dropped, check_stages, check_strength, doubt_of_plain_draws
+from .trust import check_dropped, check_stages, check_strength, doubt_of_plain_draws
 
 
 def finish(
@@ -56,7 +56,8 @@ def finish(
         check_strength(
             result, estimates, diagnostics.strength, level, by_instruments=by_instruments
         )
-    check_draws(estimates)
+    if not estimates.is_closed_form:
+        check_draw_count(len(estimates.debiased_errors))
     (fewest or fit.dependence).check_df([fit.names[j] for j in slopes], estimates.df[slopes])
     return Solution(
         **vars(result),

@@ -1,5 +1,6 @@
 """What a route adds to its linearisation: a t interval, the paper's draws, or an inverted score."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from .debiasing import BiasDraws
 from .intervals.estimates import Estimates, stretched
 from .intervals.inversion import InvertedEstimates, ScoreInversion
 from .intervals.t_intervals import StudentEstimates
-from .linearisation import Linearisation
+from .linearisation import Influence, Linearisation
 
 # A signal this many standard errors below zero says nothing about any coefficient.
 _VOID_STRENGTH = -1.96
@@ -90,6 +91,8 @@ class InvertedScore(Refinement):
     errors: Array  # draws of θ̂ − θ₀
     inversion: ScoreInversion
     weakest: float  # the first stage's signed strength in its weakest direction
+    # On the estimates, given c = (1, −θ). It is linear in c, as `inversion` is.
+    influence: Callable[[Array], Influence]
     is_liml: bool = False
 
     def estimates(self, fit: Linearisation, settings: Settings, added: Array) -> Estimates:
@@ -121,3 +124,8 @@ class InvertedScore(Refinement):
         if self.weakest < _VOID_STRENGTH:
             return np.full(len(strengths), -np.inf)
         return np.where((self.weakest < 0) & (strengths <= -_VOID_STRENGTH), -strengths, strengths)
+
+
+def at_root(influence: Callable[[Array], Influence], theta: Array) -> Callable[[], Influence]:
+    """From `InvertedScore.influence`, that of a `Linearisation`."""
+    return lambda: influence(np.r_[1.0, -theta])

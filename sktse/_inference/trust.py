@@ -9,7 +9,6 @@ from .._second_stage import Problem
 from .._warnings import (
     DataWarning,
     FirstStageWarning,
-    SimulationWarning,
     WeakIdentificationWarning,
     warn,
 )
@@ -21,7 +20,6 @@ from .stages import Stages
 # One instrument reaches this strength at F = 12, near the usual rule of thumb.
 SAFE_STRENGTH = 3.0
 _TEST_LEVEL = 0.01
-_FEW_DRAWS = 40
 _NOISY_CALIBRATION = 0.5
 _BIAS_LEFT = 0.25  # in standard errors
 # By whether there are instruments: for a first stage that is too weak, and one that is too noisy.
@@ -153,13 +151,4 @@ def _check_learner_noise(calibration: float) -> None:
             f"{calibration:.2f}). What it misses biases a nonlinear second stage, so the interval "
             "may not cover. Regularise the learner, or raise CrossFit's n_repeats.",
             FirstStageWarning,
-        )
-
-
-def check_draws(estimates: Estimates) -> None:
-    if not estimates.is_closed_form and len(estimates.debiased_errors) < _FEW_DRAWS:
-        warn(
-            f"The interval rests on {len(estimates.debiased_errors)} draws, too few to reach its "
-            "tails, so it hangs on the seed. Use 1,000 or more.",
-            SimulationWarning,
         )

@@ -5,6 +5,8 @@ from .derivatives import jacobian, natural_scales, partials, row_steps, slopes_a
 from .effects import Effects
 from .factor import (
     generalised_eigenvectors,
+    matching_map,
+    positive_part,
     solve,
     square_root,
     unit_eigenvectors,

@@ -12,6 +12,7 @@ from .triangular import triangular_product
 # A column is redundant when this share of its squared norm is left by the columns before it.
 _GRAM_TOLERANCE = 1e-9
 _BASE_SIZE = 48
+_SINGULAR = 1e-10  # an eigenvalue of a correlation matrix
 
 
 def whitener(gram: Array) -> tuple[Array, Array]:
@@ -89,3 +90,24 @@ def whitening(covariance: Array, least: float) -> tuple[Array, Array]:
     roots = np.sqrt(values[values > least])
     vectors = vectors[:, values > least]
     return scale[:, None] * vectors * roots, (vectors / roots / scale[:, None]).T
+
+
+def matching_map(covariance: Array, wanted: Array) -> Array:
+    """The T with T `covariance` T' = `wanted`, which follows any linear map of the variables.
+
+    It leaves alone a direction in which either has no variance.
+    """
+    root, inverse = whitening(covariance + wanted, _SINGULAR)
+    # In these coordinates the two add up to the identity, and so have the same eigenvectors.
+    shares, axes = np.linalg.eigh(inverse @ wanted @ inverse.T)
+    is_shared = (shares > _SINGULAR) & (shares < 1 - _SINGULAR)
+    ratios = np.divide(shares, 1 - shares, out=np.ones(len(shares)), where=is_shared)
+    return np.eye(len(covariance)) + root @ (axes * (np.sqrt(ratios) - 1)) @ axes.T @ inverse
+
+
+def positive_part(matrix: Array, metric: Array, least: float = 1e-14) -> Array:
+    """Less its negative directions. Judged beside a covariance, they follow any linear map."""
+    root, inverse = whitening(metric, least)
+    values, vectors = np.linalg.eigh(inverse @ matrix @ inverse.T)
+    kept = root @ vectors * np.sqrt(np.maximum(values, 0))
+    return kept @ kept.T

@@ -87,7 +87,7 @@ def marginal_of(distribution: JointDistribution, combination: Combination) -> Ma
         errors = combined.debiased_errors + np.outer(combination.drawn_errors, first)
         combined = replace(combined, debiased_errors=errors)
     if combination.variance:
-        combined = combined.raised(first * combination.variance)
+        combined = combined.raised(np.diag(first * combination.variance))
     return Marginal(combination, combined)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..._numerics import Array
 from .joint_distribution import JointDistribution
 
-_DEPENDENT = 1e-10  # of a restriction's length, what the earlier ones leave
+_DEPENDENT = 1e-9  # of a restriction's length, what the earlier ones leave
 
 
 def joint_test(
@@ -16,10 +16,7 @@ def joint_test(
     if not kept:
         return 0.0, 0, 1.0
     distribution, weights = distribution.within(restrictions[kept])
-    estimates = distribution.estimates
-    if (np.count_nonzero(weights, axis=1) > 1).any():
-        estimates = distribution.combined(weights)
-        weights = np.eye(len(kept), len(estimates.names))
+    estimates, weights = distribution.for_test(weights, values[kept])
     statistic, pvalue = estimates.wald(weights, values[kept])
     return statistic, len(kept), pvalue
 

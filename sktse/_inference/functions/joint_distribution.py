@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ..._dependence import DominantUnits, Freedom, interpolate
-from ..._numerics import Array, square_root
+from ..._numerics import Array, positive_part, square_root
 from ..._storage import record
 from ..intervals.estimates import Estimates
 
@@ -80,18 +80,40 @@ class JointDistribution:
             )
             errors = combined.debiased_errors + of_estimates - of_errors
             combined = replace(combined, debiased_errors=errors)
+        return self._floored(combined, weights)
+
+    def for_test(self, restrictions: Array, values: Array) -> tuple[Estimates, Array]:
+        """Estimates to test, and the same restrictions on those."""
+        # Floors on single estimates hide how they move together, unless they only stretch draws.
+        adds_floors = self.unfloored is not None and (
+            self.estimates.is_closed_form or bool(self.shortfalls)
+        )
+        is_selection = (np.count_nonzero(restrictions, axis=1) == 1).all()
+        if is_selection and (len(restrictions) == 1 or not adds_floors):
+            return self.estimates, restrictions
+        combined = self.combined(restrictions)
+        return combined, np.eye(len(restrictions), len(combined.names))
+
+    def added_covariance(self, weights: Array) -> Array:
+        """What brings `weights @ θ` up to its floors, in every direction."""
+        covariance = weights @ self.unfloored_covariance @ weights.T
+        shortfalls = [weights @ gap @ weights.T for gap in self.shortfalls]
+        metric = sum(covariance + gap for gap in shortfalls) if shortfalls else covariance
+
+        def excess(gap: Array) -> Array:
+            return np.maximum(gap, 0) if len(gap) == 1 else positive_part(gap, np.asarray(metric))
+
+        added = np.zeros(covariance.shape)
+        for gap in shortfalls:
+            added += excess(gap - added)
+        return added if self.floor is None else added + excess(weights @ self.floor @ weights.T)
+
+    def _floored(self, combined: Estimates, weights: Array) -> Estimates:
         if self.unfloored is None:
             return combined
-        added = np.zeros(len(combined.names))
-        added[: len(weights)] = largest_gap(weights, [] if self.floor is None else [self.floor])
-        added[: len(weights)] += largest_gap(weights, self.shortfalls)
-        return combined.raised(added)
-
-
-def largest_gap(weights: Array, gaps: Sequence[Array]) -> Array:
-    """For each row c of `weights`, the largest c'Gc of any of the `gaps`, or else zero."""
-    each = [np.sum(weights @ gap * weights, axis=1) for gap in gaps]
-    return np.max([np.zeros(len(weights)), *each], axis=0)
+        return combined.raised(
+            np.pad(self.added_covariance(weights), (0, len(combined.names) - len(weights)))
+        )
 
 
 def raised_to(covariance: Array, variances: Array, gaps: Sequence[Array]) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._numerics import Array, slopes_along_axes, square_root, standard_normals
 from ..._warnings import SimulationWarning, warn
+from ..debiasing import check_draw_count
 from ..intervals.estimates import in_order_of
 from ..intervals.simulated_cdf import SimulatedCDF, t_cdf
 from .combinations import Combination, Inferred, Marginal, infer_marginals, marginal_of
@@ -21,6 +22,7 @@ from .joint_distribution import JointDistribution
 _STEP = 1e-3  # in standard errors
 _REACH = 3.0  # the same, for finding the parameters that a value depends on
 _FAR = 1e3  # the same, where a parameter's interval is unbounded
+_MIN_DRAWS = 1000  # where the fit needed none of its own
 _STRAIGHT = 1e-6  # of a value's standard error
 
 
@@ -49,6 +51,7 @@ class FunctionOfEstimates:
             if not self.slopes[j].any():
                 stderr[j] = cdf.draws.std()
             pvalue[j] = 2 * t_cdf(-np.abs(cdf._to_scores(np.zeros(1))), cdf.df)[0]
+            pvalue[j] = pvalue[j] if cdf.draws.any() else 1.0
             pvalue[j] = self._estimates.least_pvalues[self._involved[j]].max(initial=pvalue[j])
             if (self._involved[j] & is_weak).any() or not np.isfinite(upper[j] - lower[j]):
                 stderr[j] = upper[j] = np.inf
@@ -129,6 +132,7 @@ class FunctionOfEstimates:
             return estimates.debiased_errors
         # The seed is fixed, so that an interval is the same each time it is asked for.
         n_draws, count = estimates.debiased_errors.shape
+        n_draws = max(n_draws, _MIN_DRAWS)
         normals = standard_normals(count, n_draws, np.random.default_rng(0))
         return (square_root(self._distribution.covariance) @ normals).T
 
@@ -171,6 +175,7 @@ class FunctionOfEstimates:
 
 
 def _finite_draws(found: dict[int, tuple[Array, float]]) -> dict[int, SimulatedCDF]:
+    check_draw_count(min((len(values) for values, _ in found.values()), default=_MIN_DRAWS))
     valid = {j: np.isfinite(values) for j, (values, _) in found.items()}
     worst = min(valid.values(), key=np.mean, default=np.ones(1, dtype=bool))
     if not worst.all():

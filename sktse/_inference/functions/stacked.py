@@ -1,27 +1,19 @@
-"""Several fits' estimates, jointly.
+"""Several fits' estimates, jointly. Each keeps its own intervals, and those of its contrasts."""
 
-Each fit keeps its own intervals and covariance. The rows' influence gives the covariance between
-fits, once it is scaled to each fit's own, which may count more than a sandwich does.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
-from scipy import linalg
 
-from ..._dependence import Dependence, DominantUnits, Freedom, Term
-from ..._numerics import Array, square_root, standard_normals, whitening
+from ..._dependence import Freedom
+from ..._numerics import Array, whitener
 from ..._storage import record
-from ..intervals.estimates import Estimates, Intervals, in_order_of
-from ..intervals.simulated_cdf import SimulatedCDF, normal_scores, t_cdf
+from ..intervals.estimates import Estimates, Intervals
+from ..intervals.inversion import InvertedEstimates, ScoreInversion
 from ..intervals.t_intervals import StudentEstimates
-from ..linearisation import Influence, Linearisation, stack
-from ..solution import Solution
-from .joint_distribution import JointDistribution, raised_to
-
-_NEGLIGIBLE = 1e-10
+from .joint_distribution import JointDistribution
 
 
 @record("stacked estimates")
@@ -66,9 +58,24 @@ class StackedEstimates(StudentEstimates):
 @record("stacked distribution")
 @dataclass(frozen=True)
 class StackedDistribution(JointDistribution):
+    """A fit whose interval is an inverted score has errors e − Σ_j (θ_j − root_j) d_j.
+
+    Its j runs over its generated columns. A contrast across fits is inverted in the same way, so
+    that it too stays valid as the instruments weaken.
+    """
+
     parts: list[JointDistribution] = field(default_factory=list)
     places: list[Array] = field(default_factory=list)  # of each part's estimates, among all
-    shared: Array = field(default=cast(Any, None))  # for two parts, their share of common units
+    # For two parts, the cosine between the shares that the units have in their variances.
+    shared: Array = field(default=cast(Any, None))
+    roots: Array = field(default=cast(Any, None))  # a fit with none has its debiased estimates
+    score_covariance: Array = field(default=cast(Any, None))  # of all the e, then of every d_j
+    drivers: Array = field(default=cast(Any, None))  # for each entry of those d_j, θ_j's place
+    driven: Array = field(default=cast(Any, None))  # and that of its estimate
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.estimates.covariance_of()
 
     def within(self, weights: Array) -> tuple[JointDistribution, Array]:
         used = [j for j, places in enumerate(self.places) if weights[:, places].any()]
@@ -85,127 +92,47 @@ class StackedDistribution(JointDistribution):
             inverses[:, j] = 1 / part.freedom(on_part).df
         shares = variances / np.maximum(variances.sum(axis=1, keepdims=True), 1e-300)
         noise = shares * np.sqrt(inverses)
+        products = noise @ self.shared @ noise.T
+        with_others = products.sum(axis=1) - np.diag(products)
         with np.errstate(divide="ignore"):
-            df = 1 / np.sum(noise @ self.shared * noise, axis=1)
-        return Freedom(df, super().freedom(weights).overlap)
+            return Freedom(1 / np.diag(products), 0.5 * with_others / max(len(weights) - 1, 1))
 
+    def combined(self, weights: Array) -> Estimates:
+        """For one combination."""
+        linear = cast(Estimates, self.unfloored).combined(weights, self.freedom(weights))
+        root = weights @ self.roots
+        slope = self._slopes(weights, self._moves(weights, np.ones(1)))
+        if not slope.any():
+            return self._floored(linear, weights)
+        # As `ScoreInversion` takes them: the errors where the combination is zero, and their slope.
+        errors = np.vstack([np.c_[weights, root * slope], np.c_[0 * weights, slope]])
+        blocks = (errors @ self.score_covariance @ errors.T)[:, :, None, None]
+        inversion = ScoreInversion(root, blocks)
+        fields: dict[str, Any] = vars(linear) | {"strength": inversion.strengths}
+        del fields["covariance"]
+        inverted = InvertedEstimates(**fields, inversion=inversion)
+        # It is reported beside its driver, as a coefficient that has no exact set of its own.
+        inverted = inverted.combined(np.ones((1, 1)), Freedom(linear.df, None))
+        inverted = replace(inverted, strength=np.minimum(inverted.strength, linear.strength))
+        return self._floored(inverted, weights)
 
-@dataclass(frozen=True)
-class JoinedFits:
-    """Fits on rows of one X. `dependence` is that of the rows which any of them `used`."""
+    def for_test(self, restrictions: Array, values: Array) -> tuple[Estimates, Array]:
+        """The covariance is taken at the nearest point that meets the restrictions."""
+        gaps = restrictions @ self.roots - values
+        errors = np.c_[restrictions, self._slopes(restrictions, self._moves(restrictions, gaps))]
+        covariance = errors @ self.score_covariance @ errors.T + self.added_covariance(restrictions)
+        # Degrees of freedom are those of uncorrelated restrictions that say the same.
+        whitening, independent = whitener(covariance)
+        freedom = self.freedom(whitening @ restrictions if independent.all() else restrictions)
+        linear = cast(StudentEstimates, self.unfloored).combined(restrictions, freedom)
+        return replace(linear, debiased=gaps + values, covariance=covariance), np.eye(len(gaps))
 
-    solutions: Sequence[Solution]
-    positions: Sequence[Array]  # of each one's rows in X
-    dependence: Dependence
-    used: Array
+    def _moves(self, weights: Array, changes: Array) -> Array:
+        """How every estimate is expected to move, if `weights @ θ` has these changes."""
+        covariance = self.unfloored_covariance @ weights.T
+        whitening, _ = whitener(weights @ covariance + self.added_covariance(weights))
+        return covariance @ whitening.T @ whitening @ changes
 
-    @property
-    def order(self) -> Array:
-        """From the fits' parameters, laid end to end, to all coefficients and then intercepts."""
-        each = [solution.estimates for solution in self.solutions]
-        is_intercept = [np.arange(len(part.names)) >= part.n_coefficients for part in each]
-        return np.argsort(np.concatenate(is_intercept), kind="stable")
-
-    def joined(
-        self, influence: Callable[[Linearisation], Influence], covariances: Sequence[Array]
-    ) -> tuple[Array, Array]:
-        """The joint covariance that has these blocks, and the rows' influence, both in `order`."""
-        influences = [influence(solution.fit) for solution in self.solutions]
-        rows = stack(list(zip(influences, self.positions, strict=True)), self.used)
-        linear = Influence.of(rows, self.dependence).covariance()
-        edges = np.cumsum([0, *map(len, covariances)])
-        blocks = list(map(slice, edges, edges[1:]))
-        pairs = list(zip(blocks, covariances, strict=True))
-        scaling = linalg.block_diag(*(_scaling(linear[b, b], wanted) for b, wanted in pairs))
-        joint = scaling @ linear @ scaling.T
-        for block, wanted in pairs:
-            joint[block, block] = wanted
-        return joint[np.ix_(self.order, self.order)], rows @ scaling[self.order].T
-
-    def distribution(self, names: list[str]) -> StackedDistribution:
-        """`names` are those of the fits' parameters, laid end to end."""
-        parts = [solution.distribution for solution in self.solutions]
-        order = self.order
-        unfloored, rows = self.joined(
-            lambda fit: cast(Callable[[], Influence], fit.influence)(),
-            [part.unfloored_covariance for part in parts],
-        )
-        floors = [0 * part.covariance if part.floor is None else part.floor for part in parts]
-        floor = linalg.block_diag(*floors)[np.ix_(order, order)]
-        shortfalls = list(self.dependence.shortfalls(Term.of(rows)))
-        variances = np.concatenate([part.spread**2 for part in parts])[order]
-        covariance = raised_to(unfloored, variances, [floor, *shortfalls])
-        estimates = self._estimates(names, covariance)
-        edges = np.cumsum([len(part.estimates.names) for part in parts])
-        identities = [
-            part.covariance[:0] if part.identities is None else part.identities for part in parts
-        ]
-        return StackedDistribution(
-            estimates,
-            dominant=DominantUnits(),
-            floor=floor,
-            shortfalls=shortfalls,
-            unfloored=replace(estimates, covariance=unfloored),
-            identities=linalg.block_diag(*identities)[:, order],
-            parts=parts,
-            places=np.split(np.argsort(order), edges[:-1]),
-            shared=self._shared_units(),
-        )
-
-    def _estimates(self, names: list[str], covariance: Array) -> StackedEstimates:
-        parts = [solution.estimates for solution in self.solutions]
-        order = self.order
-
-        def gathered(values: Callable[[Estimates], Any]) -> Array:
-            return np.concatenate([values(part) for part in parts], axis=-1)[..., order]
-
-        # Each fit's own marginal draws, joined by a normal copula. No interval rests on its seed.
-        rng = np.random.default_rng(0)
-        n_draws = min(len(part.debiased_errors) for part in parts)
-        normals = (square_root(covariance) @ standard_normals(len(order), n_draws, rng)).T
-        probabilities = t_cdf(normal_scores(n_draws), np.inf)
-
-        def plain(part: Estimates) -> Array:
-            return SimulatedCDF(part.errors, np.full(len(part.df), np.inf)).quantile(probabilities)
-
-        def debiased(part: Estimates) -> Array:
-            return np.column_stack([part.ordered_errors(j, n_draws) for j in range(len(part.df))])
-
-        return StackedEstimates(
-            names=[names[j] for j in order],
-            has_intercept=any(part.has_intercept for part in parts),
-            n_rows=int(self.used.sum()),
-            plug_in=gathered(lambda part: part.plug_in),
-            debiased=gathered(lambda part: part.debiased),
-            errors=in_order_of(normals, gathered(plain)),
-            debiased_errors=in_order_of(normals, gathered(debiased)),
-            df=gathered(lambda part: part.df),
-            strength=gathered(lambda part: np.broadcast_to(part.strength, len(part.df))),
-            overlap=gathered(lambda part: 0.5 / part.df if part.overlap is None else part.overlap),
-            plain_doubt=next((part.plain_doubt for part in parts if part.plain_doubt), ""),
-            covariance=covariance,
-            parts=parts,
-            order=order,
-        )
-
-    def _shared_units(self) -> Array:
-        units, n_units = self.dependence.units(int(self.used.sum()))
-        places = np.cumsum(self.used) - 1
-        has = np.zeros((len(self.positions), n_units))
-        for row, positions in zip(has, self.positions, strict=True):
-            row[units[places[positions]]] = 1
-        has /= np.linalg.norm(has, axis=1, keepdims=True)
-        return has @ has.T
-
-
-def _scaling(linear: Array, wanted: Array) -> Array:
-    """The T with T `linear` T' = `wanted`, which follows any linear map of the estimates.
-
-    It leaves alone a direction in which either has no variance.
-    """
-    root, inverse = whitening(linear + wanted, _NEGLIGIBLE)
-    # In these coordinates the two add up to the identity, and so have the same eigenvectors.
-    shares, axes = np.linalg.eigh(inverse @ wanted @ inverse.T)
-    is_shared = (shares > _NEGLIGIBLE) & (shares < 1 - _NEGLIGIBLE)
-    ratios = np.divide(shares, 1 - shares, out=np.ones(len(shares)), where=is_shared)
-    return np.eye(len(linear)) + root @ (axes * (np.sqrt(ratios) - 1)) @ axes.T @ inverse
+    def _slopes(self, weights: Array, moves: Array) -> Array:
+        """The weights on the d_j of the change in the combinations' errors, if θ falls so far."""
+        return weights[:, self.driven] * moves[self.drivers]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..._dependence import Freedom
-from ..._numerics import Array, draw_normal, whitener
+from ..._numerics import Array, draw_normal, matching_map, whitener
 from ..._storage import record
 from .simulated_cdf import SimulatedCDF, normal_scores, t_bound, t_cdf, t_quantile
 
@@ -135,9 +135,13 @@ class Estimates:
         added = draw_normal(covariance, len(self.debiased_errors), rng).T
         return replace(self, errors=errors, debiased_errors=self.debiased_errors + added)
 
-    def raised(self, variances: Array) -> Self:
-        """With this much more variance in each debiased estimate."""
-        return replace(self, debiased_errors=stretched(self.debiased_errors, variances))
+    def raised(self, covariance: Array) -> Self:
+        """With the debiased errors stretched to have this much more covariance."""
+        if not covariance.any():
+            return self
+        before = np.atleast_2d(np.cov(self.debiased_errors.T, ddof=0))
+        errors = self.debiased_errors @ matching_map(before, before + covariance).T
+        return replace(self, debiased_errors=errors)
 
     def _bound(self, probability: float) -> Array:
         return self.debiased - SimulatedCDF(self.debiased_errors, self.df).quantile(1 - probability)

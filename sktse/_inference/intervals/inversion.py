@@ -199,8 +199,8 @@ class InvertedEstimates(Estimates):
     def shifted(self, shifts: Array) -> Self:
         return replace(super().shifted(shifts), inversion=self.inversion.shifted(shifts))
 
-    def raised(self, variances: Array) -> Self:
-        return replace(self, inversion=self.inversion.widened(np.diag(variances)))
+    def raised(self, covariance: Array) -> Self:
+        return replace(self, inversion=self.inversion.widened(covariance))
 
     def widened(self, covariance: Array, rng: np.random.Generator) -> Self:
         errors = self.errors + draw_normal(covariance, len(self.errors), rng).T

@@ -43,8 +43,8 @@ class StudentEstimates(Estimates):
     def widened(self, covariance: Array, rng: np.random.Generator) -> Self:
         return replace(super().widened(covariance, rng), covariance=self.covariance + covariance)
 
-    def raised(self, variances: Array) -> Self:
-        return replace(super().raised(variances), covariance=self.covariance + np.diag(variances))
+    def raised(self, covariance: Array) -> Self:
+        return replace(self, covariance=self.covariance + covariance)
 
     def _bound(self, probability: float) -> Array:
         return t_bound(self.debiased, self._stderr(), self.df, probability)

@@ -15,7 +15,7 @@ from ..._numerics import Array, Matrix
 from ..._solvers import least_squares
 from ..intervals.inversion import ScoreInversion
 from ..linearisation import linearise
-from ..refinements import InvertedScore
+from ..refinements import InvertedScore, at_root
 from ..simulation.simulated_route import ROOT_METHOD, simulate_plug_in
 from ..solution import RouteResult
 from ..stages import Stages
@@ -37,7 +37,9 @@ class _LeftOut(NamedTuple):
 
     def refinement(self, errors: Array) -> InvertedScore:
         inversion = ScoreInversion(self.root.values, self.root.blocks)
-        return InvertedScore(errors=errors, inversion=inversion, weakest=self.weakest)
+        return InvertedScore(
+            errors=errors, inversion=inversion, weakest=self.weakest, influence=self.root.influence
+        )
 
 
 def infer_with_instrument(stages: Stages, debias: str) -> RouteResult:
@@ -53,7 +55,7 @@ def infer_with_instrument(stages: Stages, debias: str) -> RouteResult:
         reported,
         theta,
         freedom=left_out.freedom,
-        influence=left_out.root.influence,
+        influence=at_root(left_out.root.influence, left_out.root.theta),
     )
     return RouteResult(
         fit=fit,
@@ -78,7 +80,7 @@ def invert_with_model_as_instrument(stages: Stages, debias: str) -> RouteResult:
     freedom = left_out.freedom
     fit = linearise(problem, stages.first.sampler, stages.sample, debiased, freedom=freedom)
     return RouteResult(
-        fit=replace(fit, influence=left_out.root.influence),
+        fit=replace(fit, influence=at_root(left_out.root.influence, left_out.root.theta)),
         refinement=left_out.refinement(simulated.errors),
         debias=debias,
         method=ROOT_METHOD,

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..._dependence import Term
 from ..._first_stage import Projection
-from ..._numerics import Matrix
+from ..._numerics import Array, Matrix
 from ..._solvers import least_squares
 from ..intervals.inversion import ScoreInversion
 from ..linearisation import Influence, linearise
-from ..refinements import InvertedScore
+from ..refinements import InvertedScore, at_root
 from ..simulation.simulated_route import ROOT_METHOD, simulator_of
 from ..solution import RouteResult
 from ..stages import Stages
@@ -45,9 +45,9 @@ def invert_control_function(stages: Stages, debias: str) -> RouteResult:
         mapping @ np.r_[root.values, slopes], mapping @ root.blocks @ mapping.T
     )
 
-    def influence() -> Influence:
-        of_slopes = Influence([(on_slopes, mapping[:, count:])], form.dependence)
-        return root.influence().mapped(mapping[:, :count]) + of_slopes
+    def influence(contrast: Array) -> Influence:
+        of_slopes = Influence([(on_slopes, contrast[0] * mapping[:, count:])], form.dependence)
+        return root.influence(contrast).mapped(mapping[:, :count]) + of_slopes
 
     # A residual's coefficient has the degrees of freedom of its column's.
     freedom = form.freedom(inverted=True).take([j % count for j in order])
@@ -58,11 +58,12 @@ def invert_control_function(stages: Stages, debias: str) -> RouteResult:
     of_residuals = fit.raw_influence.mapped(np.diag(places[:, count:].sum(axis=1)))
     raw_influence = form.raw_influence().mapped(places[:, :count]) + of_residuals
     return RouteResult(
-        fit=replace(fit, influence=influence, raw_influence=raw_influence),
+        fit=replace(fit, influence=at_root(influence, root.theta), raw_influence=raw_influence),
         refinement=InvertedScore(
             errors=simulator_of(stages, problem).plug_in_errors(),
             inversion=inversion,
             weakest=weakest,
+            influence=influence,
             is_liml=debias == "liml",
         ),
         debias=debias,

@@ -35,5 +35,5 @@ def liml(form: SameRows, extra: Term | None) -> Root:
         theta=theta,
         values=form.reported_at(theta),
         blocks=mapping @ variances @ mapping.T,
-        influence=lambda: form.influence(theta, instruments, pencil[1:, 1:]),
+        influence=lambda contrast: form.influence(contrast, instruments, pencil[1:, 1:]),
     )

@@ -17,7 +17,7 @@ from ..._second_stage import not_identified
 from ..debiasing import BiasDraws, locate
 from ..intervals.inversion import ScoreInversion
 from ..linearisation import Influence, Linearisation
-from ..refinements import InvertedScore, Refinement, SimulatedQuantiles
+from ..refinements import InvertedScore, Refinement, SimulatedQuantiles, at_root
 from ..solution import RouteResult
 from ..stages import Stages
 from .iv_draws import IVDraws
@@ -80,16 +80,17 @@ def solve_linear_iv(stages: Stages, debias: str, form: RowForm, reported: list[i
     if debias in _INVERTED:
         root = liml(cast(SameRows, form), None) if debias == "liml" else score.solve()
         theta = root.theta
-        influence = root.influence
+        influence = at_root(root.influence, theta)
         refinement = InvertedScore(
             errors=errors,
             inversion=ScoreInversion(root.values, root.blocks),
             weakest=weakest,
+            influence=root.influence,
             is_liml=debias == "liml",
         )
     else:
         theta = form.plug_in - locate(errors[:, : form.n_generated], debias)
-        influence = partial(form.root_influence, theta, form.gram[1:, 1:])
+        influence = at_root(partial(form.root_influence, jacobian=form.gram[1:, 1:]), theta)
         again = draws.errors(theta)
         again -= locate(again, debias)
         refinement = SimulatedQuantiles(

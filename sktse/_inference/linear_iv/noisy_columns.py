@@ -12,7 +12,7 @@ from ..._plug_ins import RowSlopes
 from ..._second_stage import Problem
 from ..._solvers import least_squares
 from ..linearisation import Influence, linearise
-from ..refinements import InvertedScore
+from ..refinements import InvertedScore, at_root
 from ..solution import RouteResult
 from ..stages import Stages
 from .other_rows import solve_form
@@ -83,8 +83,8 @@ class NoisyColumns(ReducedForm):
         variances = self._variances[1:, 1:, :m, :m] @ direction @ direction
         return float(direction @ variances @ direction)
 
-    def root_influence(self, theta: Array, jacobian: Array) -> Influence:
-        scores = np.r_[1.0, -theta] @ self._scores
+    def root_influence(self, contrast: Array, jacobian: Array) -> Influence:
+        scores = contrast @ self._scores
         return Influence.of(scores, self._dependence).mapped(self.error_map(jacobian))
 
 
@@ -101,17 +101,18 @@ def invert_with_noisy_columns(stages: Stages, debias: str) -> RouteResult:
     rng = stream(settings.seed, Stream.DRAWS)
     noise = draw_normal(alone.summed().covariance(), settings.n_draws, rng).T
 
-    def influence() -> Influence:
-        rows = Term.of(root.influence().rows()).scatter(stages.sample.second)
+    def influence(contrast: Array) -> Influence:
+        rows = Term.of(root.influence(contrast).rows()).scatter(stages.sample.second)
         return Influence([(rows, np.eye(rows.width))], stages.sample.dependence)
 
     reliability = 1 - np.diag(form.traces)[1:] / np.diag(form.gram)[1:]
     return RouteResult(
-        fit=replace(fit, influence=influence, has_sandwich=True),
+        fit=replace(fit, influence=at_root(influence, root.theta), has_sandwich=True),
         refinement=InvertedScore(
             errors=noise + fit.plug_in - fit.debiased,
             inversion=root.inversion,
             weakest=root.weakest,
+            influence=influence,
         ),
         debias=debias,
         method="the root of the score, corrected for the estimates' noise",

@@ -18,7 +18,7 @@ from ..._second_stage import Problem
 from ..._solvers import LEVERAGE_ONE, least_squares
 from ..intervals.inversion import ScoreInversion
 from ..linearisation import Influence, linearise
-from ..refinements import InvertedScore
+from ..refinements import InvertedScore, at_root
 from ..simulation.simulated_route import ROOT_METHOD, endogeneity, freedom_of, simulate_plug_in
 from ..simulation.strength import first_stage_f
 from ..solution import RouteResult
@@ -72,8 +72,8 @@ class OtherRows(ReducedForm):
         traces = self.blocks.traces @ self._held
         return (traces + traces.T) / 2
 
-    def root_influence(self, theta: Array, jacobian: Array) -> Influence:
-        outcomes = zip(self._errors.parts, np.r_[1.0, -theta], strict=True)
+    def root_influence(self, contrast: Array, jacobian: Array) -> Influence:
+        outcomes = zip(self._errors.parts, contrast, strict=True)
         parts = [(term, factor * readout) for (term, readout), factor in outcomes]
         scores = linalg.block_diag(self.coordinates[:, 1:].T, np.eye(len(self.reported)))
         return replace(self._errors, parts=parts).mapped(self.error_map(jacobian) @ scores)
@@ -88,9 +88,12 @@ def invert_on_other_rows(stages: Stages, debias: str) -> RouteResult:
     fit = linearise(problem, stages.first.sampler, stages.sample, root.debiased, freedom=freedom)
     tests = first_stage_f(stages.first.projection, stages.sample) | endogeneity(problem, freedom)
     return RouteResult(
-        fit=replace(fit, influence=root.influence),
+        fit=replace(fit, influence=at_root(root.influence, root.theta)),
         refinement=InvertedScore(
-            errors=simulated.errors, inversion=root.inversion, weakest=root.weakest
+            errors=simulated.errors,
+            inversion=root.inversion,
+            weakest=root.weakest,
+            influence=root.influence,
         ),
         debias=debias,
         method=ROOT_METHOD,
@@ -106,9 +109,10 @@ def invert_on_other_rows(stages: Stages, debias: str) -> RouteResult:
 class FormRoot(NamedTuple):
     """The root, in the order of the second stage's own parameters."""
 
+    theta: Array
     debiased: Array  # of them all
     inversion: ScoreInversion
-    influence: Callable[[], Influence]
+    influence: Callable[[Array], Influence]
     strength: float
     weakest: float  # as `Stages.judge` gives it
 
@@ -123,9 +127,10 @@ def solve_form(stages: Stages, form: ReducedForm) -> FormRoot:
     driving = np.array([reported.index(j) for j in range(m)])
     strength, weakest = stages.judge(score.strengths.min(), bounds=True)
     return FormRoot(
+        theta=root.theta,
         debiased=form.with_controls(root.theta),
         inversion=ScoreInversion(root.values[order], root.blocks[:, :, order][..., order], driving),
-        influence=lambda: root.influence().mapped(np.eye(len(root.values))[order]),
+        influence=lambda contrast: root.influence(contrast).mapped(np.eye(len(root.values))[order]),
         strength=strength,
         weakest=weakest,
     )

@@ -172,8 +172,8 @@ class ReducedForm:
         out[m : m + len(loadings), :m] = -loadings @ inverse
         return out
 
-    def root_influence(self, theta: Array, jacobian: Array) -> Influence:
-        """On the corrected score's root and the reported controls, if its rows are at hand."""
+    def root_influence(self, contrast: Array, jacobian: Array) -> Influence:
+        """On the root and the reported controls, where the error is [y, generated] @ `contrast`."""
         raise NotImplementedError
 
 

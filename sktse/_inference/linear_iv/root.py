@@ -20,7 +20,7 @@ class Root(NamedTuple):
     theta: Array
     values: Array  # the root, then the reported controls
     blocks: Array
-    influence: Callable[[], Influence]  # on those
+    influence: Callable[[Array], Influence]  # on those, given (1, −θ)
 
 
 class CorrectedScore:
@@ -69,7 +69,7 @@ class CorrectedScore:
             theta=self.estimate,
             values=form.reported_at(self.root()),
             blocks=mapping @ variances @ mapping.T,
-            influence=lambda: form.root_influence(self.estimate, self.jacobian),
+            influence=lambda contrast: form.root_influence(contrast, self.jacobian),
         )
 
     def _heterogeneity(self) -> Array:

@@ -208,18 +208,15 @@ class SameRows(RowForm):
         parts = [(Term(solver.matrix, errors), self.on_rows)]
         return Influence(parts, self.dependence.textbook(solver.weights))
 
-    def root_influence(self, theta: Array, jacobian: Array) -> Influence:
-        return self.influence(theta, self.instruments[:, 1:], jacobian)
+    def root_influence(self, contrast: Array, jacobian: Array) -> Influence:
+        return self.influence(contrast, self.instruments[:, 1:], jacobian)
 
-    def influence(self, theta: Array, instruments: Array, jacobian: Array) -> Influence:
-        """On the root `theta` of a score with these instruments, and on the reported controls."""
-        contrast = np.r_[1.0, -theta]
+    def influence(self, contrast: Array, instruments: Array, jacobian: Array) -> Influence:
+        """`root_influence`, for a score with these instruments."""
         mapping = self.error_map(jacobian)
         m = self.n_generated
         on_controls = self.readout[self.n_instruments :, : self.controls.rank]
-        # The structural error, which the first stage's fit does not shrink.
-        errors = self.dependence.adjust((self.net @ contrast)[:, None], self.controls)[:, 0]
-        errors = weighted(errors, self.solver.weights)
+        errors = as_columns(self._null_errors) @ contrast
         parts = [
             (Term(Matrix.of(instruments), errors), mapping[:, :m]),
             (Term(self.controls.matrix, errors), mapping[:, m:] @ on_controls),
