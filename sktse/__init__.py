@@ -17,7 +17,7 @@ from ._first_stage import (
     SplineBasis,
 )
 from ._inference import Diagnostics, SimulatedCDF
-from ._joint_fit import JointFit
+from ._joint import JointFit
 from ._labels import PredictionPowered
 from ._models import CopulaGarch, PeerEffects
 from ._plug_ins import PlugIn, PropensityWeights, Terms

@@ -114,6 +114,7 @@ def test_a_contrast_is_the_coefficient_of_the_same_model_written_for_it(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_functions_and_effects_do_not_hang_on_the_origin(name):
     tables = []
+    tests = []
     for start in (0, 2000):
         frame = FRAME.assign(year=start + FRAME["since"])
         model = fit(name, "year + year^2", frame)
@@ -129,6 +130,8 @@ def test_functions_and_effects_do_not_hang_on_the_origin(name):
         }
         effects = model.marginal_effects(frame).to_frame()
         tables.append(pd.concat([effects, model.contrast(functions).to_frame()]))
+        tests.append(model.wald_test(["year", "I(year ** 2)"]).statistic)
+    assert_allclose(*tests, rtol=10 * slack(name))
     assert_same_rows(*tables, slack(name))
     assert_allclose(*(table["upper"] - table["lower"] for table in tables), rtol=0.03)
 
@@ -260,6 +263,14 @@ def test_a_function_that_is_often_undefined():
         model.function_conf_int(lambda b: np.log(b["since"] - edge))
     with pytest.raises(ValueError, match="defined near"):
         model.function_conf_int(lambda b: np.log(edge - b["since"]))
+
+
+def test_a_function_of_few_draws_warns_and_one_that_is_zero_is_not_rejected():
+    model = SimulatedTwoStage(n_draws=10, formula="y ~ w | d ~ z").fit(FRAME)
+    with pytest.warns(SimulationWarning, match="rests on 10 draws"):
+        model.function_conf_int(np.exp)
+    model.set_params(n_draws=100).fit(FRAME)
+    assert model.contrast({"zero": lambda b: 0 * b["d"]}).to_frame()["pvalue"].item() == 1
 
 
 def test_the_forms_of_a_contrast():

@@ -11,7 +11,7 @@ PACKAGE = Path(sktse.__file__).parent
 LAYERS = [
     "_warnings", "_memory", "_checks", "_storage", "_numerics", "_solvers", "_dependence", "_glm",
     "_columns", "_formula", "_first_stage", "_plug_ins", "_second_stage", "_inference", "_report",
-    "_pipeline", "_partitions", "_two_stage", "_labels", "_joint_fit", "_external",
+    "_pipeline", "_partitions", "_two_stage", "_labels", "_joint", "_external",
     "_selection", "_models", "datasets", "study", "plots", "__init__",
 ]  # fmt: skip
 TREES = {

@@ -43,7 +43,8 @@ NO_SECOND_STAGE_ONLY = Condition(
 PREDICTION = Condition("the prediction plugged in", lambda stages: stages.layout.is_prediction)
 RESIDUAL = Condition("the residual plugged in", lambda stages: stages.layout.is_residual)
 PREDICTION_OR_RESIDUAL = Condition(
-    "the prediction or the residual plugged in", lambda stages: stages.layout.sign
+    "the prediction or the residual plugged in",
+    lambda stages: stages.layout.is_prediction or stages.layout.is_residual,
 )
 INSTRUMENT = Condition(
     '`plug_in="instrument"`', lambda stages: stages.layout.plug_in._declaration.instruments
@@ -52,10 +53,12 @@ OFFSET_ALONE = Condition("an offset as the only plug-in", _is_offset_alone)
 WEIGHTS_ALONE = Condition("weights as the only plug-in", lambda stages: stages.layout.is_weights)
 MOVING_COLUMNS = Condition("a plugged-in regressor", lambda stages: stages.layout.varying)
 LINEAR_TERMS = Condition(
-    "terms that are linear in the predictions", lambda stages: stages.problem.data.slopes
+    "terms that are linear in the predictions",
+    lambda stages: stages.problem.data.slopes is not None,
 )
 
-# The first stage
+# The first stage. It has a `projection` if it is one least-squares regression, and `n_parameters`
+# if this package fitted its parameters to the rows.
 BY_INSTRUMENTS = Condition(
     "a first stage that predicts from instruments", lambda stages: stages.sample.by_instruments
 )
@@ -66,11 +69,11 @@ SAME_ROWS_AND_CONTROLS = Condition(
     "a least-squares first stage on the same rows and controls", _shares_rows_and_controls
 )
 FITTED_FIRST_STAGE = Condition(
-    "a first stage that is fitted by a formula",
+    "a first stage other than `Bootstrap` or `Posterior`",
     lambda stages: stages.first.projection or stages.first.n_parameters,
 )
 NONLINEAR_FIRST_STAGE = Condition(
-    "a GLM or your own model as the first stage",
+    "a GLM, a list or your own model as the first stage",
     lambda stages: stages.first.projection is None and stages.first.n_parameters,
 )
 KNOWN_INFLUENCE = Condition(

@@ -132,11 +132,12 @@ def choose_route(stages: Stages, debias: str) -> Route:
         if all(condition.holds(stages) for condition in route.conditions):
             return route
     if is_instrument and debias in _INSTRUMENT_ROUTE.debias:
-        raise ValueError(
-            f"plug_in='instrument' needs {_INSTRUMENT_ROUTE.needs(stages)}. Use "
-            "plug_in='prediction' or 'residual', or CrossFit as the first stage."
-        )
-    nearest = min(routes, key=lambda route: len(route.unmet(stages)))
+        remedy = "Use plug_in='prediction' or 'residual'"
+        if _INSTRUMENT_ROUTE.unmet(stages) == [c.FITTED_FIRST_STAGE]:
+            remedy = "Use CrossFit as the first stage"
+        raise ValueError(f"plug_in='instrument' needs {_INSTRUMENT_ROUTE.needs(stages)}. {remedy}.")
+    others = [route for route in routes if route is not _INSTRUMENT_ROUTE]
+    nearest = min(others, key=lambda route: len(route.unmet(stages)))
     raise ValueError(
         f"debias={debias!r} {_PURPOSES[debias]}. The nearest route, {nearest.name!r}, needs "
         f"{nearest.needs(stages)}. Use debias='auto'."

@@ -7,9 +7,11 @@ from typing import Any, cast
 
 import numpy as np
 
+from ..._checks import listing
 from ..._dependence import Freedom
 from ..._numerics import Array, whitener
 from ..._storage import record
+from ..._warnings import DataWarning, warn
 from ..intervals.estimates import Estimates, Intervals
 from ..intervals.inversion import InvertedEstimates, ScoreInversion
 from ..intervals.t_intervals import StudentEstimates
@@ -72,6 +74,8 @@ class StackedDistribution(JointDistribution):
     score_covariance: Array = field(default=cast(Any, None))  # of all the e, then of every d_j
     drivers: Array = field(default=cast(Any, None))  # for each entry of those d_j, θ_j's place
     driven: Array = field(default=cast(Any, None))  # and that of its estimate
+    # The terms that do not mean the same in every fit, each with the reason.
+    unlike: dict[str, str] = field(default_factory=dict)
 
     @cached_property
     def covariance(self) -> Array:
@@ -79,9 +83,10 @@ class StackedDistribution(JointDistribution):
 
     def within(self, weights: Array) -> tuple[JointDistribution, Array]:
         used = [j for j, places in enumerate(self.places) if weights[:, places].any()]
-        if len(used) != 1:
-            return self, weights
-        return self.parts[used[0]], weights[:, self.places[used[0]]]
+        if len(used) == 1:
+            return self.parts[used[0]], weights[:, self.places[used[0]]]
+        self._check_comparable(weights)
+        return self, weights
 
     def freedom(self, weights: Array) -> Freedom:
         """Welch's rule for fits on separate units, and their mean for fits on the same units."""
@@ -126,6 +131,17 @@ class StackedDistribution(JointDistribution):
         freedom = self.freedom(whitening @ restrictions if independent.all() else restrictions)
         linear = cast(StudentEstimates, self.unfloored).combined(restrictions, freedom)
         return replace(linear, debiased=gaps + values, covariance=covariance), np.eye(len(gaps))
+
+    def _check_comparable(self, weights: Array) -> None:
+        names = np.array(self.estimates.names)
+        is_unlike = np.isin(names, list(self.unlike)) & (weights != 0)
+        n_fits = np.sum([is_unlike[:, places].any(axis=1) for places in self.places], axis=0)
+        if len(compared := names[is_unlike[n_fits > 1].any(axis=0)]):
+            warn(
+                f"{listing(compared.tolist())} do not mean the same in each group: "
+                f"{self.unlike[compared[0]]}.",
+                DataWarning,
+            )
 
     def _moves(self, weights: Array, changes: Array) -> Array:
         """How every estimate is expected to move, if `weights @ θ` has these changes."""

@@ -1,14 +1,15 @@
 """Several fits on one data set, with the covariance between them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 
-from ._checks import check_level, describe, listing
-from ._columns import (
+from .._checks import check_level, describe, listing
+from .._columns import (
     Columns,
     Table,
     cluster_codes,
@@ -18,14 +19,15 @@ from ._columns import (
     remember_features,
     take_rows,
 )
-from ._dependence import Dependence, is_serial, read_dependence
-from ._inference import Diagnostics, JoinedFits, Solution
-from ._labels import PredictionPowered
-from ._memory import check_memory
-from ._numerics import Array
-from ._report import Particulars, Results
-from ._two_stage import SimulatedTwoStage
-from ._warnings import collect_warnings, warn
+from .._dependence import Dependence, is_serial, read_dependence
+from .._inference import Diagnostics, JoinedFits, Solution
+from .._labels import PredictionPowered
+from .._memory import check_memory
+from .._numerics import Array
+from .._report import Particulars, Results
+from .._two_stage import SimulatedTwoStage
+from .._warnings import collect_warnings, warn
+from .groups import find_groups, rows_of_group, unlike_terms
 
 _Model = SimulatedTwoStage | PredictionPowered
 
@@ -125,18 +127,24 @@ class JointFit(Results, MetaEstimatorMixin, BaseEstimator):
         table = Table.of(X, any(model.missing != "raise" for model in models.values()))
         remember_features(self, table)
         dependence = _shared_dependence(table, models)
-        groups = _groups(table, self.by, models)
+        groups = find_groups(table, self.by, all(m.missing != "raise" for m in models.values()))
         outcomes = _for_each("y", y, table, models)
         weights = _for_each("sample_weight", sample_weight, table, models)
 
-        members = {}
+        members: dict[str, _Member] = {}
+        unlike: dict[str, str] = {}
         for name, model in models.items():
+            fits = {}
             for group, rows in groups.items():
                 label = ", ".join(filter(None, [name, group]))
-                data = table.source if rows is None else self._in_group(table, rows, model)
+                data = table.source
+                if rows is not None:
+                    data = rows_of_group(table, self.by, rows, model.formula is not None)
                 given = [_in_rows(values[name], rows) for values in (outcomes, weights)]
-                members[label] = _fit_member(label, clone(model), (data, *given), rows)
-        self._join(members, dependence, table.n_rows, level)
+                fits[label] = _fit_member(label, clone(model), (data, *given), rows)
+            members |= fits
+            unlike |= _unlike_terms(fits, table) if len(fits) > 1 else {}
+        self._join(members, dependence, table.n_rows, level=level, unlike=unlike)
         return self
 
     def _models(self) -> dict[str, _Model]:
@@ -169,17 +177,14 @@ class JointFit(Results, MetaEstimatorMixin, BaseEstimator):
         check_level("confidence_level", level)
         return level
 
-    def _in_group(self, table: Table, rows: Array, model: _Model) -> Any:
-        """A column of `by` is constant here. As a category it adds no term, whatever its role."""
-        data = take_rows(table.source, rows)
-        if table.labels is None or model.formula is not None:
-            return data
-        _, found = find_columns(table, {"by": self.by})
-        labels = [table.labels[j] for j in found["by"] if j < len(table.labels)]
-        return data.astype(dict.fromkeys(labels, "category"))
-
     def _join(
-        self, members: dict[str, _Member], dependence: Dependence, n_rows: int, level: float
+        self,
+        members: dict[str, _Member],
+        dependence: Dependence,
+        n_rows: int,
+        *,
+        level: float,
+        unlike: dict[str, str],
     ) -> None:
         models, solutions, positions = zip(*members.values(), strict=True)
         names = [
@@ -194,11 +199,15 @@ class JointFit(Results, MetaEstimatorMixin, BaseEstimator):
         stack = JoinedFits(solutions, positions, dependence, used)
         kinds = dict.fromkeys(model._facts["Covariance"] for model in models)
         facts = {"Rows": f"{count:,} in any fit", "Covariance": "; ".join(kinds)}
+        facts |= {label: _describe(member) for label, member in members.items()}
+        if unlike:
+            facts["Not comparable"] = "; ".join(dict.fromkeys(unlike.values()))
+        distribution = stack.distribution(names, list(map(_method, members.values())))
         self._publish(
-            stack.distribution(names, list(map(_method, members.values()))),
+            replace(distribution, unlike=unlike),
             Diagnostics(n_rows_second_stage=count),
             level,
-            facts=facts | {label: _describe(member) for label, member in members.items()},
+            facts=facts,
             particulars=_particulars(stack, [model._report().kept() for model in models]),
         )
         self.estimators_ = dict(zip(members, models, strict=True))
@@ -229,40 +238,6 @@ def _shared_dependence(table: Table, models: dict[str, _Model]) -> Dependence:
     codes = cluster_codes(clustered, found["clusters"], in_order=bool(series))
     kernel, bandwidth = series or ("bartlett", None)
     return read_dependence("HAC" if series else "HC2", kernel, bandwidth, *codes)
-
-
-def _groups(table: Table, by: Columns, models: dict[str, _Model]) -> dict[str, Array | None]:
-    """The positions of each group's rows, by its name. None stands for all."""
-    if by is None:
-        return {"": None}
-    table, found = find_columns(table, {"by": by})
-    if not found["by"]:
-        raise ValueError("by must name at least one column of X.")
-    names = [table.names[j] for j in found["by"]]
-    codes, levels = zip(*map(table.categories, found["by"]), strict=True)
-    is_known = np.min(codes, axis=0) >= 0
-    if not is_known.any() or (
-        not is_known.all() and any(model.missing == "raise" for model in models.values())
-    ):
-        raise ValueError(
-            f"by={listing(names)} is missing in {table.where(~is_known)}. Fill it in, or give the "
-            "estimators missing='drop' to leave such rows out."
-        )
-    known = np.flatnonzero(is_known)
-    cells, of_row = np.unique(np.transpose(codes)[known], axis=0, return_inverse=True)
-    order = np.argsort(of_row.ravel(), kind="stable")
-    each = np.split(known[order], np.cumsum(np.bincount(of_row.ravel()))[:-1])
-
-    def label(cell: Array) -> str:
-        parts = zip(names, levels, cell, strict=True)
-        return ", ".join(f"{name}={_level_name(labels[code])}" for name, labels, code in parts)
-
-    return {label(cell): rows for cell, rows in zip(cells, each, strict=True)}
-
-
-def _level_name(level: Any) -> str:
-    """A gap makes a column of integers one of floats, which should not change the names."""
-    return str(int(level) if isinstance(level, float) and level.is_integer() else level)
 
 
 def _for_each(what: str, given: Any, table: Table, models: dict[str, _Model]) -> dict[str, Any]:
@@ -307,6 +282,18 @@ def _fit_member(
             "influence."
         )
     return _Member(model, solution, fit.positions() if rows is None else rows[fit.positions()])
+
+
+def _unlike_terms(groups: dict[str, _Member], table: Table) -> dict[str, str]:
+    """By their names in the joint fit."""
+    fits = []
+    for model, solution, _ in groups.values():
+        predictor = model._predictor
+        lists_all = predictor.formula or isinstance(model, PredictionPowered)
+        columns = [*([] if lists_all else table.names), *predictor.index_levels]
+        fits.append((predictor, columns, solution.fit.names))
+    reasons = unlike_terms(fits)
+    return {f"{label}: {term}": reason for label in groups for term, reason in reasons.items()}
 
 
 def _method(member: _Member) -> tuple[str, ...]:

@@ -1,0 +1,3 @@
+"""Several fits on one data set."""
+
+from .joint_fit import JointFit
