@@ -91,3 +91,20 @@ def plain_data(n=600):
 def plain(first_stage=None, second_stage=None, **settings):
     roles = {"generated": "d", "instruments": ["z", "z2"], "controls": "w", "n_draws": 200}
     return model(first_stage, second_stage, **roles | settings)
+
+
+def assert_same_effects(found, recorded, rtol):
+    """Before 0.4 an effect's error came from draws, here 40, and a few were far too large."""
+    recorded = np.array(recorded)[: len(found)]  # a learned control is now left out
+    np.testing.assert_allclose(np.array(found)[:, :2], recorded[:, :2], rtol, rtol / 100)
+    np.testing.assert_allclose(np.median(np.array(found)[:, 2] / recorded[:, 2]), 1, atol=0.2)
+
+
+def assert_reports(found, recorded, rtol=1e-6):
+    for key, value in recorded.items():
+        if isinstance(value, str):
+            assert found[key] == value, key
+        elif key == "effects" and "covariance" not in recorded:
+            assert_same_effects(found[key], value, rtol)
+        else:
+            np.testing.assert_allclose(found[key], value, rtol, rtol / 100, err_msg=key)

@@ -16,7 +16,7 @@ import sklearn
 import stored_cases
 import stored_release
 import stored_wrappers
-from helpers import count_data
+from helpers import assert_reports, assert_same_effects, count_data
 from numpy.testing import assert_allclose
 
 import sktse
@@ -56,23 +56,6 @@ COUNTED_THE_INTERCEPT = ("GMM", "minimum distance")  # as an instrument, in firs
 def skip_if_scikit_learn_cannot_open(name):
     if name == "Gaussian process" and IS_AFTER_1_9:
         pytest.skip("scikit-learn 1.10 cannot use a GaussianProcessRegressor that 1.9 stored")
-
-
-def assert_same_effects(found, recorded, rtol):
-    """Before 0.4 an effect's error came from draws, here 40, and a few were far too large."""
-    recorded = np.array(recorded)[: len(found)]  # a learned control is now left out
-    assert_allclose(np.array(found)[:, :2], recorded[:, :2], rtol, rtol / 100)
-    assert np.median(np.array(found)[:, 2] / recorded[:, 2]) == pytest.approx(1, abs=0.2)
-
-
-def assert_reports(found, recorded, rtol=1e-6):
-    for key, value in recorded.items():
-        if isinstance(value, str):
-            assert found[key] == value, key
-        elif key == "effects":
-            assert_same_effects(found[key], value, rtol)
-        else:
-            assert_allclose(found[key], value, rtol, rtol / 100, err_msg=key)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import stored_release
-from helpers import HAS_ALPHA, LOGIT, POISSON, assert_same_fit, count_data, logit, model
+from helpers import (
+    HAS_ALPHA,
+    LOGIT,
+    POISSON,
+    assert_reports,
+    assert_same_fit,
+    count_data,
+    logit,
+    model,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, special
 from sklearn.base import clone
@@ -65,11 +74,7 @@ def holding(value):
 def test_a_model_that_release_0_2_stored_under_scikit_learn_1_6_reports_what_it_did(name):
     fit = pickle.loads(RELEASE_0_2[name]["fitted"])
     found = stored_release.report(fit, stored_release.make_frame())
-    for key, value in RELEASE_0_2[name]["results"].items():
-        if isinstance(value, str):
-            assert found[key] == value, key
-        else:
-            assert_allclose(found[key], value, 1e-5, 1e-7, err_msg=key)
+    assert_reports(found, RELEASE_0_2[name]["results"], 1e-5)
 
 
 @pytest.mark.parametrize(("name", "mean"), [("Poisson", np.exp), ("logit", special.expit)])
