@@ -75,7 +75,7 @@ def infer_with_offset(stages: Stages, debias: str) -> RouteResult:
         debiased=debiased[problem.reported],
         freedom=_freedom(stages, weights, in_y, in_generated),
         dependence=sample.dependence,
-        raw_influence=raw.summed(),
+        raw_influence=raw,
         influence=lambda: left_out,
         identities=_identities(stages, weights),
     )
