@@ -243,6 +243,15 @@ def test_all_of_an_event_studys_leads_are_one_restriction_fewer():
     assert model.fit(other, y).wald_test(list(leads)).df == 4
 
 
+def test_all_the_classes_shares_are_one_restriction_fewer():
+    truth = np.array(["a", "b", "c"])[FRAME["since"] % 3]
+    X = pd.DataFrame({"guess": np.where(FRAME["w"] > 1, "a", truth)})
+    model = PredictionPowered(y_prediction="guess").fit(X, pd.Series(truth).where(X.index < 300))
+    every = model.wald_test(list(model.coef_names_), 1 / 3)
+    assert every == model.wald_test(list(model.coef_names_[:2]), 1 / 3)
+    assert every.df == 2
+
+
 def test_more_restrictions_than_clusters_are_refused():
     with pytest.warns(FewClustersWarning):
         model = SimulatedTwoStage(formula="y ~ C(since) | d ~ z", clusters="group").fit(FRAME)

@@ -42,6 +42,7 @@ def labels_result(data: LabelledData, classes: list[ThreeFits], found: Combined)
         influence=influence,
         positions=lambda: data.table.source_rows,
         floor=_allowance(found),
+        identities=np.ones((1, len(names))) if len(classes) > 1 else None,  # shares add to one
     )
     return RouteResult(
         fit=fit,

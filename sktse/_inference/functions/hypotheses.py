@@ -23,16 +23,28 @@ def joint_test(
 
 def _independent(distribution: JointDistribution, restrictions: Array, values: Array) -> list[int]:
     """The restrictions that follow neither from earlier ones, nor from the fit's identities."""
-    identities = distribution.identities
-    if identities is None:
-        identities = restrictions[:0]
-    constants = identities @ np.nan_to_num(distribution.estimates.plug_in)
     units = np.where(distribution.spread > 0, distribution.spread, 1)
-    rows = np.vstack([identities, restrictions]) * units
+    rows = restrictions * units
     lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
     rows /= lengths[:, None]
-    targets = np.r_[constants, values] / lengths
+    kept = _first_independent(rows)
+    if len(kept) < len(rows):
+        point = np.linalg.lstsq(rows[kept], (values / lengths)[kept], rcond=None)[0]
+        if not np.allclose(rows @ point, values / lengths, rtol=1e-6, atol=1e-6):
+            raise ValueError(
+                "The restrictions are linearly dependent, and their values contradict each other. "
+                "Remove the redundant ones, or mend values."
+            )
+    if distribution.identities is None or not (count := len(distribution.identities)):
+        return kept
+    identities = distribution.identities * units
+    identities /= np.linalg.norm(identities, axis=1, keepdims=True)
+    free = _first_independent(np.vstack([identities, rows[kept]]))
+    return [kept[j - count] for j in free if j >= count]
 
+
+def _first_independent(rows: Array) -> list[int]:
+    """Of rows of length one or zero, those that are no combination of earlier ones."""
     kept = list(range(len(rows)))
     while kept:
         left = np.zeros(len(kept))
@@ -41,11 +53,4 @@ def _independent(distribution: JointDistribution, restrictions: Array, values: A
         if (left > _DEPENDENT).all():
             break
         del kept[int(np.argmax(left <= _DEPENDENT))]
-    if len(kept) < len(rows):
-        point = np.linalg.lstsq(rows[kept], targets[kept], rcond=None)[0]
-        if not np.allclose(rows @ point, targets, rtol=1e-6, atol=1e-6):
-            raise ValueError(
-                "The restrictions are linearly dependent, and their values contradict each other. "
-                "Remove the redundant ones, or mend values."
-            )
-    return [j - len(identities) for j in kept if j >= len(identities)]
+    return kept
