@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from .._numerics import Array
 from .symbols import Symbol
 
 # From the most special to the least. `PlugIn` says what each means.
@@ -20,6 +21,8 @@ class Declaration:
     instruments: bool = False  # `coef_` takes the prediction as the observed column's instrument
     is_users: bool = False  # its methods are the user's, and may fail to work row by row
     is_claimed: bool = False  # its kind is not proved, and must be checked on the fit's rows
+    # If it names its columns after the levels that it sees: `observed`, in rows that hold them all.
+    level_rows: dict[str, Array] | None = None
 
     @property
     def is_linear(self) -> bool:

@@ -10,6 +10,7 @@ from .._checks import listing
 from .._columns import Encoder, Sample, Table
 from .._numerics import Array, Matrix
 from .._storage import record
+from .calling import call_for_columns
 from .declaration import Declaration
 from .plug_in import PlugIn
 
@@ -52,6 +53,7 @@ class Layout:
     left_out: dict[int, pd.Index] = field(default_factory=dict)
     offset: list[int] = field(default_factory=list)  # the table's, beside any of the plug-in's
     is_linear: bool = False  # as in `Declaration`
+    level_rows: dict[str, Array] | None = None  # likewise
 
     @classmethod
     def of(
@@ -82,6 +84,7 @@ class Layout:
             is_offset=declaration.kind == "offset",
             is_weights=declaration.kind == "weights",
             is_linear=declaration.is_linear,
+            level_rows=declaration.level_rows,
         )
 
     @property
@@ -127,12 +130,14 @@ class Layout:
         names = self.generated.names
         predicted = dict(zip(names, values, strict=True))
         known = dict(zip([*names, *plug_in.extra_columns], observed.T[:, :, None], strict=True))
-        columns = plug_in.columns(predicted, known)
+        columns, offset, weights = call_for_columns(
+            plug_in, (predicted, known), [*self.varying, *self.fixed], self.level_rows
+        )
         return Plugged(
             varying=[columns[name] for name in self.varying],
             fixed=[columns[name] for name in self.fixed],
-            offset=plug_in.offset(predicted, known),
-            weights=plug_in.weights(predicted, known),
+            offset=offset,
+            weights=weights,
         )
 
     def slopes(self, prediction: Array, observed: Array) -> RowSlopes | None:

@@ -25,7 +25,7 @@ class PlugIn(Stored, BaseEstimator):
     called on blocks of rows and draws, so a value may depend on its own row and draw alone; one
     that reads others is refused. `predicted` holds an array of shape (n_rows, n_draws) for each
     generated column, by name. `observed` holds their true values and the `extra_columns`, each of
-    shape (n_rows, 1).
+    shape (n_rows, 1). They are copies, which a method may change in place.
 
     Attributes
     ----------
@@ -46,8 +46,8 @@ class PlugIn(Stored, BaseEstimator):
         - "general": anything else. The draws are valid for every kind.
 
         With None, the methods are run once on symbols, and it is of the kind that their arithmetic
-        proves. Code that needs numbers, such as `np.asarray(..., dtype=float)` or an `if`, proves
-        nothing, and is general.
+        proves. Code that symbols cannot follow, such as an `if` on the values, is general, unless
+        it returns the very arrays of `predicted`, or only weights move.
 
     See Also
     --------

@@ -6,11 +6,13 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from .._checks import check_choice, describe
 from .._columns import Sample
 from .._first_stage import check_row_wise
 from .._numerics import Array
+from .calling import Returned, call_for_columns, call_plug_in
 from .declaration import KINDS, Declaration, Outline, Trace
 from .symbols import Symbol
 
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 
 _ROUNDING = 1e-6
 _FEW_ROWS = 3
+_MAX_LEVELS = 200
 # Multiples of a column's size. The far ones take every prediction and residual across zero.
 _MOVES = (0.03, -0.04, 17.0, -23.0)
 _MEANINGS = {
@@ -41,9 +44,14 @@ def declare(plug_in: PlugIn, sample: Sample, wants_root: bool) -> Declaration:
     names = sample.generated_names
     observed = _observed(plug_in, sample)
     predicted = _mean_predictions(sample)
-    few_observed = {name: values[:_FEW_ROWS] for name, values in observed.items()}
-    few_predicted = {name: np.tile(values[:_FEW_ROWS], 2) for name, values in predicted.items()}
+    few = _rows_of_each_level(observed)
+    few_observed = _take(observed, few)
+    few_predicted = {name: np.tile(values[few], 2) for name, values in predicted.items()}
     outline = _outline(plug_in, few_predicted, few_observed)
+    one_row = np.zeros(_FEW_ROWS, dtype=int)
+    with np.errstate(all="ignore"):
+        alone = call_plug_in(plug_in, _take(predicted, one_row), _take(observed, one_row))
+    has_fixed_names = set(alone.columns) == {*outline.varying, *outline.fixed}
     possible = outline.possible_kinds(names)
     trace = _trace(plug_in, outline, names)
 
@@ -55,6 +63,7 @@ def declare(plug_in: PlugIn, sample: Sample, wants_root: bool) -> Declaration:
             has_offset=outline.offset is not None,
             is_users=True,
             is_claimed=is_claimed,
+            level_rows=None if has_fixed_names else few_observed,
         )
 
     def holds(kind: str) -> bool:
@@ -95,15 +104,19 @@ def check_declaration(
 
     def values_at(rows: Array, chosen: slice) -> Array:
         some_draws = {name: values[rows, chosen] for name, values in draws.items()}
-        some_observed = {name: values[rows] for name, values in observed.items()}
-        outputs = _outputs(plug_in, some_draws, some_observed)
+        columns, *others = _returned(plug_in, declaration, some_draws, _take(observed, rows))
+        outputs = [columns[name] for name in sorted(columns)]
+        outputs += [values for values in others if values is not None]
         return np.stack(np.broadcast_arrays(*outputs), axis=2)
 
     check_row_wise(
         values_at,
         int(sample.second.sum()),
         source=f"The plug-in {describe(plug_in)}",
-        advice="Compute what it needs of other rows beforehand, and list it in extra_columns.",
+        advice=(
+            "Compute what it needs of other rows beforehand, and list it in extra_columns. If it "
+            "makes a column for each level, list the levels yourself."
+        ),
     )
     if declaration.is_claimed and not _holds(plug_in, declaration, predicted, observed):
         raise _false_claim(plug_in, declaration.kind)
@@ -134,12 +147,27 @@ def _copies(values: Values) -> dict[str, Array]:
     return {name: column.copy() for name, column in values.items()}
 
 
-def _outputs(plug_in: PlugIn, predicted: Values, observed: Values) -> list[Array]:
-    """Its columns, then any offset and weights."""
+def _take(values: Values, rows: Array) -> dict[str, Array]:
+    return {name: column[rows] for name, column in values.items()}
+
+
+def _rows_of_each_level(observed: Values) -> Array:
+    """The first few rows, and one for each value of any column that has few values."""
+    columns = [pd.Series(values[:, 0]) for values in observed.values()]
+    chosen = [np.arange(min(_FEW_ROWS, len(columns[0])))]
+    for column in columns:
+        if column[: 2 * _MAX_LEVELS].nunique() <= _MAX_LEVELS:  # which spares a pass over most
+            firsts = np.flatnonzero(~column.duplicated())
+            chosen += [firsts] if len(firsts) <= _MAX_LEVELS else []
+    return np.unique(np.concatenate(chosen))
+
+
+def _returned(
+    plug_in: PlugIn, declaration: Declaration, predicted: Values, observed: Values
+) -> Returned:
+    names = [*declaration.varying, *declaration.fixed]
     with np.errstate(all="ignore"):
-        columns = plug_in.columns(predicted, observed)
-        others = [plug_in.offset(predicted, observed), plug_in.weights(predicted, observed)]
-    return [*columns.values(), *(values for values in others if values is not None)]
+        return call_for_columns(plug_in, (predicted, observed), names, declaration.level_rows)
 
 
 def _outline(plug_in: PlugIn, predicted: Values, observed: Values) -> Outline:
@@ -151,12 +179,8 @@ def _outline(plug_in: PlugIn, predicted: Values, observed: Values) -> Outline:
             raise _wrong_shape(plug_in)
         return np.shape(values)[1] == 2
 
-    predicted = _copies(predicted)
-    observed = _copies(observed)
     with np.errstate(all="ignore"):
-        columns = plug_in.columns(predicted, observed)
-        offset = plug_in.offset(predicted, observed)
-        weights = plug_in.weights(predicted, observed)
+        columns, offset, weights = call_plug_in(plug_in, predicted, observed)
     varying = [name for name, values in columns.items() if moves(values)]
     outline = Outline(
         varying=varying,
@@ -209,10 +233,7 @@ def _holds(plug_in: PlugIn, declaration: Declaration, predicted: Values, observe
     for (name, values), move in zip(predicted.items(), moves, strict=True):
         size = np.abs(values).max() + np.abs(np.nan_to_num(observed[name])).max()
         draws[name] = values + (size or 1.0) * move
-    given = _copies(draws), _copies(observed)
-    with np.errstate(all="ignore"):
-        columns = plug_in.columns(*given)
-        offset = plug_in.offset(*given)
+    columns, offset, _ = _returned(plug_in, declaration, draws, observed)
     found = [columns[name] for name in declaration.varying]
     if declaration.kind == "prediction":
         expected = list(draws.values())
