@@ -24,6 +24,8 @@ from .._numerics import Array, Settings, Stream, stream
 from .._storage import Stored
 from .functions import FunctionModel, checked_shape, influence_fit, sampled_fit, training_data
 from .learners.nested import with_parameter
+from .refits.basis_check import check_basis
+from .refits.influence_check import check_influence
 from .regression.design import Design, FittedIndex
 from .regression.expansions import OwnColumns
 from .regression.projection import fit_projection
@@ -63,7 +65,7 @@ class FirstStage(Stored, BaseEstimator):
         """The basis. An intercept and the controls are added to it.
 
         If the class has a `fit`, that runs first, to learn from X such things as knots. The basis
-        must not depend on y.
+        must not depend on y: a copy is fitted to a shuffled y, and one that does is warned of.
 
         Parameters
         ----------
@@ -115,6 +117,10 @@ class FirstStage(Stored, BaseEstimator):
 
     def influence(self, X: Array, y: Array) -> Array | None:
         """Each labelled row's contribution to the error of `params_`.
+
+        The rows sum to about `params_` less the truth, so leaving one out moves `params_` by about
+        minus its own. In least squares it is (X'X)⁻¹ x_i e_i: the textbook's influence function,
+        divided by n. A copy is fitted without some rows, to check its sign and scale.
 
         Parameters
         ----------
@@ -195,15 +201,18 @@ class FirstStage(Stored, BaseEstimator):
         model = FunctionModel(self.predict_draws, encoder, len(inputs.generated_names), params)
         if _implements(self, "influence"):
             rows = self.influence(*data, **options)
-            term = Term.of(checked_shape("influence", rows, (len(data[0]), len(params))))
-            model, fitted = influence_fit(model, X, term.scatter(inputs.first), inputs)
+            rows = checked_shape("influence", rows, (len(data[0]), len(params)))
+            model, fitted = influence_fit(model, X, Term.of(rows).scatter(inputs.first), inputs)
         else:
+            rows = None
             check_simulation_size(settings.n_draws, len(params))
             draws = self.sample_params(settings.n_draws, stream(settings.seed, Stream.FIRST_STAGE))
             draws = checked_shape("sample_params", draws, (settings.n_draws, len(params)))
             model = model.with_steps(draws)
             fitted = sampled_fit(model, X, draws, inputs)
         model.check(X, f"{type(self).__name__}.predict_draws")
+        if rows is not None:
+            check_influence(self, model, rows, inputs)
         return model, fitted
 
     def _take_fit(
@@ -222,7 +231,10 @@ class FirstStage(Stored, BaseEstimator):
         if _implements(self, "fit"):
             data, options = training_data(self.fit, encoder.dense(table), encoder.names, inputs)
             self.fit(*data, **options)
-        return Design.of(inputs).beside(OwnColumns.of(self.least_squares_columns, encoder, table))
+        columns = OwnColumns.of(self.least_squares_columns, encoder, table)
+        if _implements(self, "fit"):
+            check_basis(self, columns, inputs)
+        return Design.of(inputs).beside(columns)
 
     def _request(self, requested: dict[str, Columns]) -> dict[str, Columns]:
         """The estimator's roles, with any that this stage adds or changes."""

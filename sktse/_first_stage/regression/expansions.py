@@ -75,13 +75,13 @@ class OwnColumns:
         X = encoder.dense(table)
         unnamed = cls(function, encoder, [])
 
-        width = unnamed._basis(X).shape[1]
+        width = unnamed.basis(X).shape[1]
         # Of a large basis, rows from all over the sample are enough to check.
         step = max(min(len(X) * width // _CHECKED_VALUES, len(X) // _FEW_ROWS), 1)
         spaced = X[::step]
 
         def values_at(rows: Array, draws: slice) -> Array:
-            return unnamed._basis(spaced[rows]).toarray()[:, None]
+            return unnamed.basis(spaced[rows]).toarray()[:, None]
 
         check_row_wise(
             values_at,
@@ -92,9 +92,9 @@ class OwnColumns:
         return cls(function, encoder, _numbered(width))
 
     def transform(self, table: Table) -> Matrix:
-        return self._basis(self.encoder.dense(table))
+        return self.basis(self.encoder.dense(table))
 
-    def _basis(self, X: Array) -> Matrix:
+    def basis(self, X: Array) -> Matrix:
         out = self.function(Named.of(X, self.encoder.names))
         if np.ndim(out) != 2 or np.shape(out)[0] != len(X):
             raise ValueError(
