@@ -109,6 +109,10 @@ def assert_agrees(by_hand, built_in, places=slice(1, None), tolerance=0.03):
         ("logit", as_moments, "prediction", "many controls"),
         ("poisson", as_likelihood, "prediction", "calendar years"),
         ("poisson", as_moments, "residual", "calendar years"),
+        ("poisson", as_likelihood, "residual", "squared years"),
+        ("probit", as_likelihood, "prediction", "squared years"),
+        ("poisson", as_moments, "prediction", "squared years"),
+        ("poisson", lambda *_: MixedPoisson(), "residual", "squared years"),
         ("poisson", lambda *_: MixedPoisson(), "residual", "clusters"),
         ("poisson", lambda *_: MixedPoisson(), "prediction", "weights"),
     ],
@@ -119,6 +123,9 @@ def test_a_glm_by_hand_is_the_built_in(family, spell, plug_in, variation):
     weights = np.exp(np.cos(np.arange(N))) if variation == "weights" else None
     if variation == "calendar years":
         X = X.assign(w1=2020 + np.sign(X["w1"].round()), d=1e4 * (X["d"] + 100))
+    if variation == "squared years":
+        years = 2000.0 + np.arange(N) % 21
+        X = X.assign(w0=years, w1=years**2)
     settings = {"plug_in": plug_in, "clusters": "g" if variation == "clusters" else None}
     stage = spell(family, n_controls + 2 + (plug_in == "residual"))
     by_hand, its_warnings = fit_quietly(stage, X, y, weights, **settings)
@@ -204,6 +211,31 @@ def test_strength_is_beyond_the_columns_that_the_model_uses():
     assert used == pytest.approx(strength(BUILT_IN["poisson"], second_stage_only="proxy"), 0.01)
     assert unused == pytest.approx(strength(BUILT_IN["poisson"]), 0.1)
     assert used < unused / 2
+
+
+@pytest.mark.parametrize("spell", [as_likelihood, as_moments])
+@pytest.mark.parametrize("last", [lambda years: years**3, lambda years: years**2 - years])
+def test_columns_that_rounding_cannot_tell_apart_are_refused(spell, last):
+    X, y = make_data("poisson")
+    years = 2000.0 + np.arange(N) % 21
+    columns = np.column_stack([X["d"], years, years**2, last(years)])
+    with pytest.raises(ValueError, match="centre columns"):
+        spell("poisson", 5).fit(columns, y)
+
+
+@pytest.mark.parametrize(
+    ("of_errors", "advice"),
+    [
+        (lambda errors: -np.abs(errors), "is not smooth"),
+        (lambda errors: -errors * (0.25 - (errors < 0)), "is not smooth"),
+        (lambda errors: -(errors.astype(np.float32) ** 2), "float64"),
+        (np.square, "negate a loss"),
+    ],
+)
+def test_a_failure_is_put_down_to_its_cause(of_errors, advice):
+    stage = MEstimator(lambda theta, X, y: of_errors(y - with_constant(X) @ theta), [0] * 4)
+    with pytest.raises(ValueError, match=advice):
+        fit_quietly(stage, *make_data("linear"))
 
 
 def test_few_events_are_warned_of():

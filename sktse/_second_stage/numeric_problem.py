@@ -7,7 +7,7 @@ import numpy as np
 from .._dependence import Term
 from .._first_stage import TileSums
 from .._numerics import Array, jacobian, partials
-from .general.estimating_equations import check_orientation, check_root, combination_of
+from .general.estimating_equations import check_orientation, check_root, combination_of, is_gradient
 from .objectives.optimise import OUTER_STEP
 from .problem import Problem
 
@@ -31,12 +31,16 @@ class NumericProblem(Problem):
         self._steps = OUTER_STEP * units
         self._combination = None if frame is None else frame.T
         hessian = self.hessian(self.params)
+        if frame is not None and not is_gradient(hessian):
+            # The frame suits a gradient, and would only blur other moments together.
+            self._combination = None
+            hessian = self.hessian(self.params)
         scores = self._scores(self.params)
         combination = combination_of(scores, hessian, units, names, frame=frame)
         if combination is not None:
             numerical = self._numerical_hessian(estimate, OUTER_STEP * scales)
             check_orientation(self._given_hessian(estimate), numerical, scales)
-            self._combination = combination if frame is None else combination @ frame.T
+            self._combination = combination
             hessian = combination @ hessian
             scores = scores @ combination.T
         check_root(scores, hessian, self._steps)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._numerics import Array, natural_scales, whitener
+from ..._numerics import Array, natural_scales
+from ..objectives.frame import row_whitener
 from ..objectives.optimise import check_hessian, involved
 
 # How far the summed scores may be from zero, in their standard errors.
@@ -70,7 +71,7 @@ def combination_of(
         check_hessian(hessian, names, frame)
         return None
     moves = hessian * scales
-    transform, _ = whitener(scores.T @ scores + moves @ moves.T / len(scores))
+    transform = row_whitener(np.vstack([scores, moves.T / np.sqrt(len(scores))]))
     whitened = transform @ hessian
     lengths = np.linalg.norm(whitened, axis=0)
     lengths[lengths == 0] = 1

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import optimize
 
 from ..._checks import check_choice
-from ..._numerics import Array, whitener
+from ..._numerics import Array
 from .extremum import RowFunction, VectorExtremum
+from .frame import row_whitener
 from .optimise import Objective
 
 
@@ -52,6 +53,8 @@ class GMM(VectorExtremum):
     Hansen (1982), *Large Sample Properties of Generalized Method of Moments Estimators*.
     """
 
+    _root: Array | None = None  # older releases kept it as a factor of `_combination`
+
     def __init__(
         self,
         moments: RowFunction,
@@ -88,7 +91,9 @@ class GMM(VectorExtremum):
         # The first step is weighted too, at the start, so that the moments' units do not matter.
         for _ in range(2):
             rows = self._evaluate(start, X, y) * share[:, None]
-            start = self._minimise(whitener(len(rows) * rows.T @ rows)[0], start, X, y, share=share)
+            start = self._minimise(
+                row_whitener(np.sqrt(len(rows)) * rows), start, X, y, share=share
+            )
         return start
 
     def _minimise(self, root: Array, start: Array, X: Array, y: Array, share: Array) -> Array:
@@ -120,7 +125,8 @@ class GMM(VectorExtremum):
         )
         point = objective.polish(point, self._unit_moves, first_frame, self._names)
         self.weight_ = root.T @ root
-        self._combination = -root.T @ slopes(point)
+        self._root = root
+        self._combination = -slopes(point)
         return point
 
     def row_scores(self, params: Array, X: Array, y: Array) -> Array:
@@ -139,4 +145,7 @@ class GMM(VectorExtremum):
         -------
         ndarray of shape (n_rows, n_params)
         """
-        return self._evaluate(params, X, y) @ self._combination
+        moments = self._evaluate(params, X, y)
+        # In two products, since one would lose nearly parallel moments to rounding.
+        whitened = moments if self._root is None else moments @ self._root.T
+        return whitened @ self._combination

@@ -14,6 +14,8 @@ INNER_STEP = 3e-5
 OUTER_STEP = 2e-4
 _TOLERANCE = 1e-6
 _SINGULAR = 1e-7
+_ROUGH = 0.3  # a relative gap between two curvatures
+_CENTRE = "centre columns whose mean dwarfs their spread"
 
 
 class Objective(NamedTuple):
@@ -47,7 +49,11 @@ class Objective(NamedTuple):
         for _ in range(min(self.max_iter, 25)):
             with np.errstate(all="ignore"):
                 curvature = frame.T @ self.hessian(point) @ frame
-                check_hessian(curvature, names, frame)
+                try:
+                    check_hessian(curvature, names, frame)
+                except ValueError:
+                    self._check_smooth(point, frame)
+                    raise
                 move = solve(curvature, self.gradient(point) @ frame)
                 step = frame @ move
                 moving = ~(np.abs(step) <= limits)
@@ -57,11 +63,29 @@ class Objective(NamedTuple):
                 floor = height - 1e-11 * abs(height)
                 lengths = (h for h in 0.5 ** np.arange(30) if self.value(point + h * step) >= floor)
                 point = point + next(lengths, 0.0) * step
+        self._check_smooth(point, frame)
         raise ValueError(
             f"The second stage did not converge: {listing(np.array(names)[moving].tolist())} kept "
-            "moving. Check that the objective is smooth and has a finite optimum, then try "
-            "another start or a larger max_iter."
+            "moving. Check that the objective is smooth and has a finite optimum, "
+            f"{_CENTRE}, then try another start or a larger max_iter."
         )
+
+    def _check_smooth(self, point: Array, frame: Array) -> None:
+        """Explain a failure, if the curvature along some move hangs on the size of the step."""
+        steps = np.array([INNER_STEP / 3, 30 * OUTER_STEP])
+        with np.errstate(all="ignore"):
+            height = self.value(point)
+            rounding = 1e-13 * abs(height) / steps[0] ** 2
+            for move in frame.T:
+                sides = [self.value(point + h * move) + self.value(point - h * move) for h in steps]
+                near, far = (np.array(sides) - 2 * height) / steps**2
+                if abs(near - far) > _ROUGH * max(abs(near), abs(far)) + rounding:
+                    raise ValueError(
+                        "The second stage did not converge, and its function is not smooth where "
+                        "it stopped. Smooth any kink or step, such as a quantile loss has, or "
+                        "write a SecondStage with its own negative_hessian. Rounding is a step "
+                        f"too: compute in float64, and {_CENTRE}."
+                    ) from None
 
 
 def check_hessian(hessian: Array, names: list[str], frame: Array | None = None) -> None:
@@ -80,12 +104,13 @@ def check_hessian(hessian: Array, names: list[str], frame: Array | None = None) 
     if values[0] < -1e-3:
         raise ValueError(
             f"The second stage did not converge to a maximum: the objective curves upward in "
-            f"{culprits}. It is maximised, so negate a loss; or try another start."
+            f"{culprits}. It is maximised, so negate a loss; or check that it is smooth, "
+            f"{_CENTRE}, and try another start."
         )
     raise ValueError(
         f"The second stage's Hessian is singular in {culprits}: the objective is flat there, so "
         "the data do not identify them or the fit did not converge. Remove a redundant "
-        "parameter, or centre columns whose mean dwarfs their spread."
+        f"parameter, {_CENTRE}, and check that it is smooth."
     )
 
 
