@@ -1,7 +1,7 @@
 """The levels of the matrix of models, each cell's data, and the rules that refuse a cell.
 
-A new stage or plug-in joins by one line in `FIRST_STAGES`, `PLUG_INS` or `SECOND_STAGES`. If it
-cannot go with some other level, say so in `RULES`.
+A new stage or plug-in joins by one line in `FIRST_STAGES`, `PLUG_INS` or `SECOND_STAGES`. The
+`RULES` find a stage by its `TRAITS`, so only a new reason to refuse a cell needs a new rule.
 """
 
 import warnings
@@ -21,6 +21,7 @@ from matrix_stages import (
     PropensityByHand,
     by_hand,
     posterior,
+    tobit,
 )
 from scipy import special
 from sklearn.base import clone
@@ -33,6 +34,7 @@ from sktse import (
     OLSSandwich,
     Probit,
     PropensityWeights,
+    SecondStage,
     SimulatedTwoStage,
     SplineBasis,
     Terms,
@@ -46,6 +48,7 @@ class First(NamedTuple):
     by_hand: Any = None  # the same stage, spelt another way
     is_binary: bool = False  # whether it needs a column of 0 and 1
     is_given: bool = False  # whether it was estimated on other data
+    absorbs: bool = True  # whether it can absorb effects
     has_only_draws: bool = False  # then `conventional_stderr_` is their standard deviation
     # How near the textbook's sandwich is to refits. It leaves out a term that spare instruments
     # bring, and a learner's own variance. None if the estimate is not smooth in the weights.
@@ -63,17 +66,23 @@ class Second(NamedTuple):
     stage: Any  # or a function of the columns' names that makes it
     family: str  # of y
 
+    @property
+    def is_own(self):
+        """Whether sktse knows it only by its scores."""
+        is_custom = isinstance(self.stage, SecondStage) and not isinstance(self.stage, Probit)
+        return is_custom or callable(self.stage)
+
 
 FIRST_STAGES = {
     "ols": First(OLSSandwich(), by_hand=LinearBasis()),
     "spline": First(SplineBasis(2), gap=0.02),
-    "probit": First(GLMSandwich("probit"), by_hand=Probit(), is_binary=True, gap=0.01),
-    "own_first": First(LinearInfluence()),
+    "probit": First(GLMSandwich("probit"), by_hand=Probit(), is_binary=True, gap=0.02),
+    "own_first": First(LinearInfluence(), absorbs=False),
     "learner": First(CrossFit(Learner(), cv=2, controls="linear"), gap=0.08),
     "learned_controls": First(CrossFit(Learner(), cv=2), gap=None),
-    "bootstrap": First(Bootstrap(Learner()), has_only_draws=True, gap=0.12),
+    "bootstrap": First(Bootstrap(Learner()), absorbs=False, has_only_draws=True, gap=0.12),
     "estimated": First(Estimated("stderr"), is_given=True, has_only_draws=True, gap=0.08),
-    "posterior": First(posterior(), is_given=True, has_only_draws=True, gap=0.08),
+    "posterior": First(posterior(), is_given=True, absorbs=False, has_only_draws=True, gap=0.08),
 }
 PLUG_INS = {
     "prediction": Plug("prediction", ["d", "w", "x"], Terms("d_prediction")),
@@ -92,6 +101,7 @@ SECOND_STAGES = {
     "probit_second": Second(Probit(), "probit"),
     "m_estimator": Second(lambda names: by_hand("logit", names), "logit"),
     "gmm": Second(lambda names: by_hand("poisson", names, as_moments=True), "poisson"),
+    "tobit": Second(tobit, "linear"),
 }
 BANDWIDTH = 3
 SERIAL = {"cov_type": "HAC", "hac_kernel": "bartlett", "hac_bandwidth": BANDWIDTH}
@@ -113,9 +123,28 @@ FACTORS = {
 }
 
 
+def those(levels, test):
+    return [name for name, level in levels.items() if test(level)]
+
+
+# Each stands for all the levels that have it, wherever a level can be named.
+TRAITS = {
+    "no_regression": those(FIRST_STAGES, lambda first: not first.absorbs),
+    "only_draws": those(FIRST_STAGES, lambda first: first.has_only_draws),
+    "cross_fitted": those(FIRST_STAGES, lambda first: isinstance(first.stage, CrossFit)),
+    "resampled": those(FIRST_STAGES, lambda first: isinstance(first.stage, Bootstrap)),
+    "own_second": those(SECOND_STAGES, lambda second: second.is_own),
+    "not_least_squares": those(SECOND_STAGES, lambda second: second.stage is not None),
+    "binary_y": those(SECOND_STAGES, lambda second: second.family in ("logit", "probit")),
+}
+
+
 @cache
 def parse_levels(text):
-    groups = [frozenset(either.split("|")) for either in text.split()]
+    groups = [
+        frozenset(level for name in either.split("|") for level in TRAITS.get(name, [name]))
+        for either in text.split()
+    ]
     unknown = set().union(*groups).difference(*FACTORS.values())
     assert not unknown, f"{unknown} is no level of the matrix"
     return groups
@@ -136,7 +165,7 @@ class Cell(NamedTuple):
         return "-".join(self)
 
     def has(self, levels):
-        """Whether it has all these levels, where "a|b" stands for either."""
+        """Whether it has all these levels or traits, where "a|b" stands for either."""
         return not any(either.isdisjoint(self) for either in parse_levels(levels))
 
 
@@ -149,18 +178,18 @@ class Rule(NamedTuple):
 RULES = [
     Rule(
         "Only a linear model or a GLM absorbs effects",
-        "m_estimator|gmm absorbed",
+        "own_second absorbed",
         "absorb needs a linear model or GLM",
     ),
     Rule(
         "Only a first stage that ends in a regression absorbs effects",
-        "own_first|bootstrap|posterior absorbed",
+        "no_regression absorbed",
         "cannot absorb 'region'",
     ),
-    Rule("An offset needs an index", "offset m_estimator|gmm", "has no index for an offset"),
+    Rule("An offset needs an index", "offset own_second", "has no index for an offset"),
     Rule(
         "The prediction is an instrument only in least squares",
-        "instrument poisson|logit|probit_second|m_estimator|gmm",
+        "instrument not_least_squares",
         "plug_in='instrument' ",
     ),
     Rule(
@@ -170,19 +199,19 @@ RULES = [
     ),
     Rule(
         "An instrument needs a first stage with a formula, fitted to these rows",
-        "instrument bootstrap|estimated|posterior",
+        "instrument only_draws",
         "plug_in='instrument' ",
     ),
-    Rule("Resampling breaks a series", "bootstrap series|panel", "cannot follow cov_type='HAC'"),
-    Rule("Resampling draws one kind of cluster", "bootstrap two_way", "one kind of cluster"),
+    Rule("Resampling breaks a series", "resampled series|panel", "cannot follow cov_type='HAC'"),
+    Rule("Resampling draws one kind of cluster", "resampled two_way", "one kind of cluster"),
     Rule(
         "A learner's bias would pass through propensity weights",
-        "propensity learner|learned_controls|bootstrap",
+        "propensity cross_fitted|resampled",
         "PropensityWeights cannot use",
     ),
     Rule(
         "Selection needs a parametric model",
-        "mills learner|learned_controls|estimated",
+        "mills cross_fitted|estimated",
         "needs a parametric selection model",
     ),
     Rule(

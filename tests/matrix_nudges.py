@@ -11,8 +11,11 @@ from sktse import Posterior
 NUDGE = 1e-5
 
 
-def nudged_covariance(spelling, coef):
-    """The textbook's covariance of `coef`, under the spelling's own dependence."""
+def nudged_covariance(spelling, coef, correction=1):
+    """The textbook's covariance of `coef`, under the spelling's own dependence.
+
+    The `correction` multiplies the part that comes from these rows.
+    """
     frame = spelling.frame
     ways = list(np.atleast_1d(spelling.options.get("clusters") or "row"))
     units = frame.groupby(ways).ngroup().to_numpy()
@@ -24,7 +27,8 @@ def nudged_covariance(spelling, coef):
     else:
         labels = frame[ways].groupby(units).first().to_numpy()
         kernel = (labels[:, None] == labels).any(axis=2)
-    return influence.T @ kernel @ influence + _covariance_from_other_data(spelling, coef)
+    from_rows = correction * influence.T @ kernel @ influence
+    return from_rows + _covariance_from_other_data(spelling, coef)
 
 
 def _estimate(spelling):

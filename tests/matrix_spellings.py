@@ -49,7 +49,9 @@ def plug_in_by_hand(cell, spelling):
 
 def second_stage_by_hand(cell, spelling):
     second = SECOND_STAGES[cell.second]
-    if callable(second.stage) or cell.has("absorbed|offset|instrument"):
+    if cell.has("own_second|absorbed|offset|instrument"):
+        return None
+    if cell.has("learned_controls"):  # which only a built-in stage takes
         return None
     return spelling.but(second_stage=by_hand(second.family, PLUG_INS[cell.plug_in].columns))
 
@@ -85,11 +87,11 @@ RESPELLINGS = {
     "shifted": Respelling(shifted),
     "rescaled": Respelling(rescaled),
     "formula": Respelling(formula),
-    "indicators": Respelling(indicators, "absorbed", "two_way|learner|learned_controls"),
+    "indicators": Respelling(indicators, "absorbed", "two_way|cross_fitted"),
     "first_stage_by_hand": Respelling(first_stage_by_hand),
     "plug_in_by_hand": Respelling(plug_in_by_hand),
     "second_stage_by_hand": Respelling(second_stage_by_hand, redraws=ANY),
-    "list_of_one": Respelling(list_of_one, redraws="two_way|learner|learned_controls|posterior"),
+    "list_of_one": Respelling(list_of_one, redraws="two_way|cross_fitted|posterior"),
     "control_function": Respelling(
         control_function, "ols|spline prediction linear complete|drop", ANY
     ),
@@ -106,6 +108,7 @@ class Output(NamedTuple):
 
 
 EXACT = 0.02
+REHASHED = 0.06
 ESTIMATE = 0.2
 ERROR = 0.08
 COVARIANCE = 0.12
@@ -165,7 +168,13 @@ def joint_outputs(model, names, units, stderr):
 
 
 def marginal_effects(model, spelling):
-    table = model.marginal_effects(spelling.X.dropna(subset=["d", "x"])).to_frame()
+    """There are none for a stage of one's own that gives no mean."""
+    try:
+        table = model.marginal_effects(spelling.X.dropna(subset=["d", "x"])).to_frame()
+    except NotImplementedError as error:
+        if "needs the mean of y" not in str(error):
+            raise
+        return {}
     table = table.loc[[name for name in ("d", "w", "x") if name in table.index]]
     table = table.mul([spelling.units.get(name, 1) for name in table.index], axis=0)
     return table_outputs("effects", table)
@@ -184,9 +193,9 @@ def disagreements(cell, name, expected, found):
     """How each output that differs does so, by the output's name."""
     is_redrawn = cell.has(RESPELLINGS[name].redraws)
     # A learner's other folds move the estimate, and everything with it.
-    refolded = 0.4 * (is_redrawn and cell.has("learner|learned_controls"))
-    # A built-in binary model's variance is at least the model's own, which no objective shows.
-    floor = 2.5 if name == "second_stage_by_hand" and cell.has("logit|probit_second") else 1
+    refolded = 0.4 * (is_redrawn and cell.has("cross_fitted"))
+    # Which fold's learner predicts a given row goes by a hash of its values, as they are spelt.
+    is_rehashed = name in ("formula", "shifted", "rescaled") and cell.has("cross_fitted")
     compared = expected.keys() & found.keys()
     if name == "second_stage_by_hand" and cell.has("linear"):
         compared -= {"debias_"}  # no objective says that it is least squares, so it gets no root
@@ -196,10 +205,11 @@ def disagreements(cell, name, expected, found):
         right = found[output]
         if isinstance(left, Output):
             gap = np.max(np.abs(left.values - right.values) / left.stderr)
-            slack = floor * left.slack + refolded * (left.slack not in (ERROR, COVARIANCE))
+            slack = left.slack + refolded * (left.slack not in (ERROR, COVARIANCE))
             # A curve's interval is from joint draws, which change with the number of coefficients.
             is_curve = name == "indicators" and output == "curves' intervals"
-            if not gap <= max(EXACT, slack * (is_redrawn or is_curve)):
+            exact = REHASHED if is_rehashed and output.startswith("effects") else EXACT
+            if not gap <= max(exact, slack * (is_redrawn or is_curve)):
                 differences[output] = f"{gap:.3g} standard errors apart"
         elif not _is_same(output, left, right, is_redrawn):
             differences[output] = f"{left} and {right}"

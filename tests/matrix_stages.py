@@ -124,3 +124,25 @@ def by_hand(family, names, as_moments=False):
     if as_moments:
         return GMM(gradient, start, mean=mean)
     return MEstimator(objective, start, gradient=gradient, mean=mean)
+
+
+def tobit(names):
+    """Regression of a y that is censored at -0.5, with its scale as a parameter and no `mean`."""
+    limit = -0.5
+
+    def errors(theta, X, y):
+        return (np.maximum(y, limit) - index_of(theta[:-1], X)) / np.exp(theta[-1])
+
+    def objective(theta, X, y):
+        z = errors(theta, X, y)
+        return np.where(y > limit, -theta[-1] - z**2 / 2, special.log_ndtr(z))
+
+    def gradient(theta, X, y):
+        z = errors(theta, X, y)
+        slope = z.copy()
+        slope[y <= limit] = -probit_slope(z[y <= limit], 1)
+        on_index = with_constant(X) * (slope / np.exp(theta[-1]))[:, None]
+        return np.column_stack([on_index, slope * z - (y > limit)])
+
+    start = dict.fromkeys([*names, "constant", "log_scale"], 0.0)
+    return MEstimator(objective, start, gradient=gradient)

@@ -4,7 +4,6 @@
 and with the same model spelt in other ways.
 """
 
-import re
 from functools import lru_cache
 from itertools import combinations, product
 
@@ -15,7 +14,7 @@ from matrix import (
     FIRST_STAGES,
     PLUG_INS,
     RULES,
-    Cell,
+    TRAITS,
     broken_rules,
     cells_breaking,
     covering,
@@ -23,7 +22,6 @@ from matrix import (
     refused_cells,
     spell,
 )
-from matrix_faults import FAULTS
 from matrix_nudges import nudged_covariance
 from matrix_spellings import RESPELLINGS, disagreements, outputs
 from scipy import stats
@@ -50,8 +48,8 @@ def test_every_other_pair_is_in_a_refused_cell():
     assert pairs_in(fitted_cells() + refused_cells()) == every
 
 
-def test_no_two_factors_share_the_name_of_a_level():
-    assert len(set().union(*FACTORS.values())) == sum(map(len, FACTORS.values()))
+def test_no_two_levels_or_traits_share_a_name():
+    assert len(set(TRAITS).union(*FACTORS.values())) == sum(map(len, [TRAITS, *FACTORS.values()]))
 
 
 @pytest.mark.parametrize("cell", refused_cells(), ids=str)
@@ -103,9 +101,8 @@ def test_the_conventional_error_is_that_of_refits_at_nudged_weights(cell):
     spelling = spell(cell, n_draws=500 if first.has_only_draws else 2)
     spelling = spelling.but(clusters="quarter" if first.gap < 0.05 else "eighth")
     model, _ = spelling.fit()
-    expected = nudged_covariance(spelling, model.coef_)
-    if first.has_only_draws:  # they are corrected for the clusters' leverage
-        expected *= 8 / 7
+    # Draws are corrected for the clusters' leverage.
+    expected = nudged_covariance(spelling, model.coef_, 8 / 7 if first.has_only_draws else 1)
     np.testing.assert_allclose(model.conventional_stderr_, np.sqrt(np.diag(expected)), first.gap)
     found = model.covariance("conventional").loc[model.coef_names_, model.coef_names_].to_numpy()
     scales = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
@@ -137,7 +134,7 @@ def test_the_error_and_the_interval_are_as_wide_as_the_conventional_ones(cell):
     ratios = model.stderr_ / model.conventional_stderr_
     least = 0.97
     assert least < ratios.min() < least / SHRUNK
-    assert ratios.max() < (1.4 if cell.has("two_way|m_estimator") else 1.25)
+    assert ratios.max() < (1.4 if cell.has("two_way") or cell.has("own_second binary_y") else 1.25)
     widths = np.diff(model.conf_int_)[:, 0] / (2 * stats.norm.ppf(0.975) * model.stderr_)
     least = 0.94
     assert least < widths.mean() < least / SHRUNK
@@ -192,28 +189,4 @@ def comparisons():
 @pytest.mark.parametrize(("cell", "name"), comparisons(), ids=str)
 def test_a_cell_agrees_with_another_spelling(cell, name):
     differences = compare(cell, name)
-    known = [fault for fault in FAULTS if fault.spelling == name and cell.has(fault.levels)]
-    unexplained = {
-        output: difference
-        for output, difference in differences.items()
-        if not any(re.search(fault.outputs, output) for fault in known)
-    }
-    assert not unexplained, str(unexplained)
-    if differences:
-        pytest.xfail(f"known faults in {sorted(differences)}")
-
-
-@pytest.mark.parametrize(
-    "fault",
-    [
-        pytest.param(
-            fault, marks=pytest.mark.xfail(reason=fault.reason, strict=True, raises=AssertionError)
-        )
-        for fault in FAULTS
-    ],
-    ids=lambda fault: fault.reason,
-)
-def test_a_known_fault_is_mended(fault):
-    """When this passes, delete the fault from `matrix_faults.py`."""
-    differences = compare(Cell(*fault.example.split("-")), fault.spelling)
-    assert not [output for output in differences if re.search(fault.outputs, output)]
+    assert not differences, str(differences)
