@@ -75,7 +75,8 @@ def simulate_inference(
     estimate : array of shape (n_values,), default=None
         The `gamma` at which θ̂ was fitted. By default, the mean of `draws`.
     influence : array of shape (n_rows, n_values), default=None
-        Each row's contribution to the error of `estimate`, in the rows of `score`.
+        Each row's contribution to the error of `estimate`, in the rows of `score`. They sum to
+        about that error, so they are not multiplied by the number of rows.
     hessian : callable, default=None
         `hessian(theta, gamma)`: the Jacobian of the summed scores, with a row for each score.
         For a gradient, that is the objective's Hessian. Numerical by default.
