@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import listing
 from .._columns import Columns, Table, find_columns, take_rows
-from .._formula import IVFormula, label, reads
+from .._formula import IVFormula, label
 from .._numerics import Array
 from .._pipeline import Predictor, variables
 
@@ -59,37 +59,59 @@ def unlike_terms(fits: list[tuple[Predictor, list[str], list[str]]]) -> dict[str
 
     For each group, it takes the predictor, the names of its table's columns, and its terms.
     """
-    reasons: dict[str, str] = {}
+    terms = list(dict.fromkeys(term for *_, terms in fits for term in terms))
+    found: dict[str, str] = {}
     bases: dict[str, set[str]] = {}
-    for predictor, columns, terms in fits:
-        formula = predictor.formula
-        for code in formula.memory.transforms if isinstance(formula, IVFormula) else ():
-            reason = f"{label(code)} is computed within each group. Compute it beforehand"
-            reasons |= dict.fromkeys(reads(code), reason)
+    indicators: dict[str, set[str]] = {}
+    for predictor, columns, group_terms in fits:
+        if isinstance(predictor.formula, IVFormula):
+            found |= _computed_terms(predictor.formula, terms)
         for name, levels in variables(predictor, columns).items():
-            if levels is not None and len(levels) and not _has_term(name, levels[0], terms):
-                bases.setdefault(name, set()).add(str(levels[0]))
-    for name, found in bases.items():
-        if len(found) > 1:
-            reasons[name] = (
-                f"the base level of {name!r} differs ({listing(sorted(found))}). Choose one that "
+            if levels is not None and len(levels):
+                indicators.setdefault(name, set()).update(f"{name}_{level}" for level in levels)
+                if not _has_term(name, levels[0], group_terms):
+                    bases.setdefault(name, set()).add(str(levels[0]))
+    for name, levels in bases.items():
+        if len(levels) > 1:
+            held = [term for term in terms if _mentions(term, name) or term in indicators[name]]
+            reason = (
+                f"the base level of {name!r} differs ({listing(sorted(levels))}). Choose one that "
                 "every group has"
             )
-    terms = list(dict.fromkeys(term for *_, terms in fits for term in terms))
-    return {term: reason for name, reason in reasons.items() for term in _moved_by(name, terms)}
+            found |= dict.fromkeys(_with_lower_terms(held, terms), reason)
+    return found
+
+
+def _computed_terms(formula: IVFormula, terms: list[str]) -> dict[str, str]:
+    """Those that a factor such as `scale(x)` or `x - x.mean()` changes."""
+    found: dict[str, str] = {}
+    for name in [*map(label, formula.memory.transforms), *formula.fixed_to_rows]:
+        only_shifts = name.startswith("center(")
+        moved = _with_lower_terms([term for term in terms if name in term], terms)
+        if name in (outcome := label(formula.outcome_code)):
+            moved += ["intercept"] if only_shifts and name == outcome else terms
+        reason = f"{name} is computed within each group. Compute it beforehand"
+        found |= {term: reason for term in moved if not (only_shifts and term == name)}
+    return found
 
 
 def _mentions(term: str, column: str) -> bool:
-    return bool(re.search(rf"(?<![\w.]){re.escape(column)}(?![^\W_])", term))
+    return bool(re.search(rf"(?<![\w.]){re.escape(column)}(?!\w)", term))
 
 
 def _has_term(column: str, level: Any, terms: list[str]) -> bool:
-    endings = (f"[{level}]", f"[T.{level}]", f"::{level}", f"{column}_{level}")
-    return any(_mentions(term, column) and term.endswith(endings) for term in terms)
+    endings = (f"[{level}]", f"[T.{level}]", f"::{level}")
+    return f"{column}_{level}" in terms or any(
+        _mentions(term, column) and term.endswith(endings) for term in terms
+    )
 
 
-def _moved_by(column: str, terms: list[str]) -> list[str]:
-    """Its terms, what they multiply, and the intercept. A column of the outcome moves them all."""
-    held = [term for term in terms if _mentions(term, column)]
-    factors = {"intercept", *(factor for term in held for factor in term.split(":"))}
-    return [term for term in terms if not held or term in held or factors >= set(term.split(":"))]
+def _with_lower_terms(held: list[str], terms: list[str]) -> list[str]:
+    """A product's origin moves the terms that it multiplies, and any term's moves the intercept."""
+    products = [term for term in held if ":" in term or "*" in term]
+    lower = [
+        term
+        for term in terms
+        if any(all(_mentions(product, part) for part in term.split(":")) for product in products)
+    ]
+    return [*held, *lower, "intercept"] if held else []
