@@ -23,7 +23,9 @@ _STEP = 1e-3  # in standard errors
 _REACH = 3.0  # the same, for finding the parameters that a value depends on
 _FAR = 1e3  # the same, where a parameter's interval is unbounded
 _MIN_DRAWS = 1000  # where the fit needed none of its own
+_MAX_DISCORDANCE = 0.1  # that of two normal variables with a correlation of 0.95
 _STRAIGHT = 1e-6  # of a value's standard error
+_ORDERED = 1e-5  # the same
 
 
 class FunctionOfEstimates:
@@ -141,6 +143,7 @@ class FunctionOfEstimates:
         estimates = self._estimates
         counts = self._involved.sum(axis=1)
         found: dict[int, tuple[Array, float]] = {}
+        turns = []
         if (counts <= 1).any():
             errors, df = estimates.marginal_errors()
             if self._distribution.dominant is None:  # an older release's model reports as it did
@@ -148,12 +151,21 @@ class FunctionOfEstimates:
             values = self._at(estimates.debiased - errors)
             for j in np.flatnonzero((counts <= 1) & ~self._is_line(values, errors)).tolist():
                 found[j] = values[:, j], df[self._involved[j].argmax()]
+                turns.append(_discordance(values[:, j], -errors @ self.slopes[j]))
         if (counts > 1).any():
             values = self._at(estimates.debiased - self._joint_errors)
             for j in np.flatnonzero(
                 (counts > 1) & ~self._is_line(values, self._joint_errors)
             ).tolist():
                 found[j] = self._along_tangent(j, values[:, j])
+                turns.append(_discordance(values[:, j], -self._joint_errors @ self.slopes[j]))
+        if max(turns, default=0) > _MAX_DISCORDANCE:
+            warn(
+                "The function turns, or has a kink, within the estimates' noise, as a maximum or a "
+                "square near zero does. Its interval may not cover. Test a linear contrast "
+                "instead, or take the function over a simultaneous band.",
+                SimulationWarning,
+            )
         return _finite_draws(found)
 
     def _is_line(self, values: Array, errors: Array) -> Array:
@@ -169,9 +181,25 @@ class FunctionOfEstimates:
         if not drawn.any():
             return values, estimates.df[position]
         wanted = np.sort(scale * estimates.ordered_errors(position, len(drawn)))
-        regression = drawn @ self._joint_errors / (drawn @ drawn)
-        errors = self._joint_errors + np.outer(in_order_of(drawn, wanted) - drawn, regression)
-        return self._at(self._estimates.debiased - errors)[:, j], np.inf
+        wanted = in_order_of(drawn, wanted)
+        order = np.argsort(drawn)
+        moved = np.interp(wanted, drawn[order], values[order])
+        # A monotone function of the tangent is known between the draws, which saves many calls.
+        with np.errstate(all="ignore"):
+            is_monotone = (np.diff(values[order]) <= _ORDERED * values.std()).all()
+        unknown = (wanted < drawn.min()) | (wanted > drawn.max()) | ~is_monotone
+        if unknown.any():
+            regression = drawn @ self._joint_errors / (drawn @ drawn)
+            errors = self._joint_errors[unknown] + np.outer((wanted - drawn)[unknown], regression)
+            moved[unknown] = self._at(self._estimates.debiased - errors)[:, j]
+        return moved, np.inf
+
+
+def _discordance(values: Array, tangent: Array) -> float:
+    """The share of pairs of draws that a value and its tangent put in opposite orders."""
+    with np.errstate(all="ignore"):
+        # The two draws of an antithetic pair are not compared.
+        return float(np.mean((values[2:] - values[:-2]) * (tangent[2:] - tangent[:-2]) < 0))
 
 
 def _finite_draws(found: dict[int, tuple[Array, float]]) -> dict[int, SimulatedCDF]:
