@@ -238,6 +238,7 @@ def test_all_of_an_event_studys_leads_are_one_restriction_fewer():
     assert X[list(leads)].sum() @ model.coef_[1:] == pytest.approx(0, abs=1e-9)
     assert model.wald_test(list(leads)) == model.wald_test(list(leads)[:3])
     assert model.wald_test([*leads, "post"]).df == 4
+    assert model.wald_test(list(leads), [0, 0, 0, 5]).pvalue < 1e-6
     # If the first stage fits something other than y, no identity holds.
     other = X.assign(untreated=X["untreated"] + rng.standard_normal(600))
     assert model.fit(other, y).wald_test(list(leads)).df == 4
@@ -250,6 +251,7 @@ def test_all_the_classes_shares_are_one_restriction_fewer():
     every = model.wald_test(list(model.coef_names_), 1 / 3)
     assert every == model.wald_test(list(model.coef_names_[:2]), 1 / 3)
     assert every.df == 2
+    assert model.wald_test(list(model.coef_names_), [1 / 3, 1 / 3, 0.9]).pvalue < 1e-6
 
 
 def test_more_restrictions_than_clusters_are_refused():
@@ -280,6 +282,30 @@ def test_a_function_of_few_draws_warns_and_one_that_is_zero_is_not_rejected():
         model.function_conf_int(np.exp)
     model.set_params(n_draws=100).fit(FRAME)
     assert model.contrast({"zero": lambda b: 0 * b["d"]}).to_frame()["pvalue"].item() == 1
+
+
+def test_a_function_that_turns_within_the_noise_warns():
+    model = fit("linear IV", "w + since")
+    centre = model.debiased_coef_
+    for function in (
+        lambda b: (b - centre + 0.001).max(),
+        lambda b: (b[2] - centre[2] + 1e-3) ** 2,
+    ):
+        with pytest.warns(SimulationWarning, match="turns, or has a kink"):
+            model.function_conf_int(function)
+    with warnings.catch_warnings(action="error"):
+        model.function_conf_int(lambda b: [b[0] / b[1], b[0] ** 2, max(b[2] - centre[2], -1e-3)])
+
+
+def test_a_curve_of_predictions_needs_few_calls_for_each_point():
+    calls = []
+
+    def curve(b):
+        calls.append(b)
+        return np.exp(b["d"] + b["w"] * np.linspace(0.1, 1, 50))
+
+    fit("linear IV", "w").function_conf_int(curve)
+    assert len(calls) < 2000
 
 
 def test_the_forms_of_a_contrast():

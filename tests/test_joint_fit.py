@@ -187,7 +187,11 @@ def test_rows_with_no_group_are_dropped_if_the_estimator_says_so():
         (iv(None, generated="d", instruments="z", controls="kind"), "kind_c", "base level"),
         (iv("y ~ scale(w) | d ~ z"), "scale(w)", r"scale\(w\) is computed within each group"),
         (iv("scale(y) ~ w | d ~ z"), "d", r"scale\(y\) is computed"),
+        (iv("y ~ w | d + I(d * center(w)) ~ z + z:w"), "d", r"center\(w\) is computed"),
+        (iv("y ~ w | d + d:I(w - w.mean()) ~ z + z:w"), "d", "is computed within"),
         (iv("y ~ kind + scale(w) | d ~ z"), "d", None),
+        (iv("y ~ w | d ~ scale(z)"), "d", None),
+        (iv("center(y) ~ center(z2) | d ~ z"), "center(z2)", None),
         (iv("y ~ C(kind, contr.treatment('b')) | d ~ z"), "intercept", None),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -228,6 +232,27 @@ def test_shares_that_add_to_one_are_one_restriction_fewer():
     models = {name: iv(f"{name} ~ w | d ~ z + z2", clusters="firm") for name in "abc"}
     found = JointFit(models).fit(FRAME.join(shares))
     assert found.wald_test(["a: d", "b: d", "c: d"]) == found.wald_test(["a: d", "b: d"])
+    truth = [*found.debiased_coef_[[0, 2]], 0.5]
+    assert found.wald_test(["a: d", "b: d", "c: d"], truth).pvalue < 1e-6
+
+
+def test_many_groups_with_moderate_instruments():
+    """Each root's mean is off by about ρ / F, which an average keeps as its error shrinks."""
+    rng = np.random.default_rng(0)
+    z, v, e = rng.standard_normal((3, 8000))
+    X = pd.DataFrame({"d": 0.6 * z + v, "z": z, "group": np.arange(8000) // 100})
+    found = JointFit(SimulatedTwoStage(n_draws=50), by="group").fit(X, X["d"] + v + 0.1 * e)
+    names = list(found.coef_names_)
+    mean = found.contrast({"mean": dict.fromkeys(names, 1 / 80)}).to_frame().iloc[0]
+    assert (mean["lower"] + mean["upper"]) / 2 - mean["coef"] == pytest.approx(1 / 36, rel=0.25)
+
+    # The least sum of the groups' own statistics at a common slope.
+    equal = found.wald_test([{names[0]: 1, name: -1} for name in names[1:]])
+    sums = [
+        sum(model.wald_test("d", slope).statistic for model in found.estimators_.values())
+        for slope in np.linspace(0.94, 1.06, 25)
+    ]
+    assert equal.statistic == pytest.approx(min(sums), rel=0.002)
 
 
 def test_estimators_that_agree_to_first_order_are_not_told_apart():

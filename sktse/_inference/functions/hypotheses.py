@@ -16,31 +16,40 @@ def joint_test(
     if not kept:
         return 0.0, 0, 1.0
     distribution, weights = distribution.within(restrictions[kept])
-    estimates, weights = distribution.for_test(weights, values[kept])
-    statistic, pvalue = estimates.wald(weights, values[kept])
+    statistic, pvalue = distribution.wald(weights, values[kept])
     return statistic, len(kept), pvalue
 
 
 def _independent(distribution: JointDistribution, restrictions: Array, values: Array) -> list[int]:
     """The restrictions that follow neither from earlier ones, nor from the fit's identities."""
     units = np.where(distribution.spread > 0, distribution.spread, 1)
-    rows = restrictions * units
-    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
-    rows /= lengths[:, None]
-    kept = _first_independent(rows)
-    if len(kept) < len(rows):
-        point = np.linalg.lstsq(rows[kept], (values / lengths)[kept], rcond=None)[0]
-        if not np.allclose(rows @ point, values / lengths, rtol=1e-6, atol=1e-6):
-            raise ValueError(
-                "The restrictions are linearly dependent, and their values contradict each other. "
-                "Remove the redundant ones, or mend values."
-            )
-    if distribution.identities is None or not (count := len(distribution.identities)):
+    kept = _without_redundant(restrictions * units, values)
+    if kept is None:
+        raise ValueError(
+            "The restrictions are linearly dependent, and their values contradict each other. "
+            "Remove the redundant ones, or mend values."
+        )
+    identities = distribution.identities
+    if identities is None or not (count := len(identities)):
         return kept
-    identities = distribution.identities * units
-    identities /= np.linalg.norm(identities, axis=1, keepdims=True)
-    free = _first_independent(np.vstack([identities, rows[kept]]))
-    return [kept[j - count] for j in free if j >= count]
+    estimates = distribution.estimates
+    point = np.where(np.isnan(estimates.plug_in), estimates.debiased, estimates.plug_in)
+    rows = np.vstack([identities, restrictions[kept]]) * units
+    free = _without_redundant(rows, np.r_[identities @ point, values[kept]])
+    # Values that go against an identity do not follow from it, so they are all tested.
+    return kept if free is None else [kept[j - count] for j in free if j >= count]
+
+
+def _without_redundant(rows: Array, values: Array) -> list[int] | None:
+    """The equations that follow from no earlier ones. None if they cannot all hold."""
+    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+    rows = rows / lengths[:, None]
+    values = values / lengths
+    kept = _first_independent(rows)
+    if len(kept) == len(rows):
+        return kept
+    point = np.linalg.lstsq(rows[kept], values[kept], rcond=None)[0]
+    return kept if np.allclose(rows @ point, values, rtol=1e-6, atol=1e-6) else None
 
 
 def _first_independent(rows: Array) -> list[int]:

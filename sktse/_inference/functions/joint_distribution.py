@@ -82,17 +82,17 @@ class JointDistribution:
             combined = replace(combined, debiased_errors=errors)
         return self._floored(combined, weights)
 
-    def for_test(self, restrictions: Array, values: Array) -> tuple[Estimates, Array]:
-        """Estimates to test, and the same restrictions on those."""
+    def wald(self, restrictions: Array, values: Array) -> tuple[float, float]:
+        """As `Estimates.wald`, with the restrictions' own floors and degrees of freedom."""
         # Floors on single estimates hide how they move together, unless they only stretch draws.
         adds_floors = self.unfloored is not None and (
             self.estimates.is_closed_form or bool(self.shortfalls)
         )
         is_selection = (np.count_nonzero(restrictions, axis=1) == 1).all()
         if is_selection and (len(restrictions) == 1 or not adds_floors):
-            return self.estimates, restrictions
+            return self.estimates.wald(restrictions, values)
         combined = self.combined(restrictions)
-        return combined, np.eye(len(restrictions), len(combined.names))
+        return combined.wald(np.eye(len(restrictions), len(combined.names)), values)
 
     def added_covariance(self, weights: Array) -> Array:
         """What brings `weights @ θ` up to its floors, in every direction."""

@@ -13,7 +13,7 @@ from ..._numerics import Array, whitener
 from ..._storage import record
 from ..._warnings import DataWarning, warn
 from ..intervals.estimates import Estimates, Intervals
-from ..intervals.inversion import InvertedEstimates, ScoreInversion
+from ..intervals.inversion import InvertedEstimates, ScoreInversion, best_null
 from ..intervals.t_intervals import StudentEstimates
 from .joint_distribution import JointDistribution
 
@@ -105,10 +105,13 @@ class StackedDistribution(JointDistribution):
     def combined(self, weights: Array) -> Estimates:
         """For one combination."""
         linear = cast(Estimates, self.unfloored).combined(weights, self.freedom(weights))
-        root = weights @ self.roots
-        slope = self._slopes(weights, self._moves(weights, np.ones(1)))
+        covariance = self.unfloored_covariance @ weights[0]
+        variance = weights[0] @ covariance + self.added_covariance(weights)[0, 0]
+        # θ is taken to move with the combination as it does in a regression.
+        slope = self._slopes(weights, covariance / max(variance, 1e-300))
         if not slope.any():
             return self._floored(linear, weights)
+        root = weights @ self.roots - self._unseen_bias(weights[0], slope[0])
         # As `ScoreInversion` takes them: the errors where the combination is zero, and their slope.
         errors = np.vstack([np.c_[weights, root * slope], np.c_[0 * weights, slope]])
         blocks = (errors @ self.score_covariance @ errors.T)[:, :, None, None]
@@ -121,16 +124,44 @@ class StackedDistribution(JointDistribution):
         inverted = replace(inverted, strength=np.minimum(inverted.strength, linear.strength))
         return self._floored(inverted, weights)
 
-    def for_test(self, restrictions: Array, values: Array) -> tuple[Estimates, Array]:
-        """The covariance is taken at the nearest point that meets the restrictions."""
-        gaps = restrictions @ self.roots - values
-        errors = np.c_[restrictions, self._slopes(restrictions, self._moves(restrictions, gaps))]
-        covariance = errors @ self.score_covariance @ errors.T + self.added_covariance(restrictions)
+    def wald(self, restrictions: Array, values: Array) -> tuple[float, float]:
+        count = len(restrictions)
+        if count == 1:
+            combined = self.combined(restrictions)
+            return combined.wald(np.eye(1, len(combined.names)), values)
+        added = self.added_covariance(restrictions)
+        driving = np.unique(self.drivers[restrictions[:, self.driven].any(axis=0)])
+
+        def covariance_of(rows: Array) -> Callable[[Array], Array]:
+            used = np.r_[rows.any(axis=0), rows[:, self.driven].any(axis=0)]
+            scores = self.score_covariance[np.ix_(used, used)]
+
+            def at(move: Array) -> Array:
+                falls = np.zeros(len(self.roots))
+                falls[driving] = -move
+                errors = np.c_[rows, self._slopes(rows, falls)][:, used]
+                return errors @ scores @ errors.T + np.pad(added, (0, len(rows) - count))
+
+            return at
+
+        gap = restrictions @ self.roots - values
+        gap, covariance = best_null(
+            restrictions, gap, self.unfloored_covariance, driving, spread=covariance_of
+        )
         # Degrees of freedom are those of uncorrelated restrictions that say the same.
-        whitening, independent = whitener(covariance)
+        whitening, independent = whitener(covariance[:count, :count])
         freedom = self.freedom(whitening @ restrictions if independent.all() else restrictions)
-        linear = cast(StudentEstimates, self.unfloored).combined(restrictions, freedom)
-        return replace(linear, debiased=gaps + values, covariance=covariance), np.eye(len(gaps))
+        linear = cast(Estimates, self.unfloored).combined(restrictions, freedom)
+        return linear.test_gap(np.eye(count), gap, covariance)
+
+    def _unseen_bias(self, weights: Array, slope: Array) -> float:
+        """A root's mean is off by −Cov(e, d), which does not fall as more fits are averaged.
+
+        Inverting the combination's test allows only for the part that lies along its `slope`.
+        """
+        between = self.score_covariance[len(weights) :, : len(weights)]
+        whole = weights[self.driven] @ between[np.arange(len(between)), self.drivers]
+        return float(slope @ between @ weights - whole)
 
     def _check_comparable(self, weights: Array) -> None:
         names = np.array(self.estimates.names)
@@ -142,12 +173,6 @@ class StackedDistribution(JointDistribution):
                 f"{self.unlike[compared[0]]}.",
                 DataWarning,
             )
-
-    def _moves(self, weights: Array, changes: Array) -> Array:
-        """How every estimate is expected to move, if `weights @ θ` has these changes."""
-        covariance = self.unfloored_covariance @ weights.T
-        whitening, _ = whitener(weights @ covariance + self.added_covariance(weights))
-        return covariance @ whitening.T @ whitening @ changes
 
     def _slopes(self, weights: Array, moves: Array) -> Array:
         """The weights on the d_j of the change in the combinations' errors, if θ falls so far."""

@@ -94,7 +94,10 @@ class Estimates:
 
     def wald(self, restrictions: Array, values: Array) -> tuple[float, float]:
         """The χ² statistic and p-value of restrictions @ θ = values, which are independent."""
-        gap, covariance = self._under_null(restrictions, values)
+        return self.test_gap(restrictions, *self._under_null(restrictions, values))
+
+    def test_gap(self, restrictions: Array, gap: Array, covariance: Array) -> tuple[float, float]:
+        """`wald`, from a gap to the null that begins with the restrictions' own."""
         count = len(restrictions)
         root, independent = whitener(covariance)
         if not independent[:count].all():

@@ -1,5 +1,6 @@
 """Confidence sets by inverting a score whose variance depends on the hypothesis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, cast
 
@@ -91,33 +92,19 @@ class ScoreInversion:
         return sets
 
     def under_null(self, restrictions: Array, values: Array) -> tuple[Array, Array]:
-        """The gap to the point of the null that fits best, and its covariance there.
+        """The gap to the point of the null that fits best, and its covariance there."""
 
-        One restriction takes the nearest point, as the intervals do. With several, their noise
-        adds up to drag that point to where the variance is least, so θ is searched for.
-        """
+        def covariance_of(rows: Array) -> Callable[[Array], Array]:
+            blocks = rows @ self.blocks @ rows.T
+
+            def at(move: Array) -> Array:
+                contrast = np.r_[1.0, -self.root[self.driving] - move]
+                return np.tensordot(np.outer(contrast, contrast), blocks)
+
+            return at
+
         gap = restrictions @ self.root - values
-        covariance = self.covariance
-        root, _ = whitener(restrictions @ covariance @ restrictions.T)
-        pull = covariance[self.driving] @ restrictions.T @ root.T
-        nearest = -pull @ root @ gap
-        of_theta = covariance[np.ix_(self.driving, self.driving)]
-        shares, free = generalised_eigenvectors(of_theta - pull @ pull.T, of_theta)
-        free = free[:, (shares > 1e-9) & (len(gap) > 1)].T  # what the null leaves open of θ
-        rows = np.vstack([restrictions, free @ np.eye(len(self.root))[self.driving]])
-        blocks = rows @ self.blocks @ rows.T
-
-        def at(step: Array) -> tuple[Array, Array]:
-            move = nearest + of_theta @ free.T @ step
-            contrast = np.r_[1.0, -self.root[self.driving] - move]
-            return np.r_[gap, -free @ move], np.tensordot(np.outer(contrast, contrast), blocks)
-
-        def statistic(step: Array) -> float:
-            gaps, spread = at(step)
-            return float(np.sum((whitener(spread)[0] @ gaps) ** 2))
-
-        start = np.zeros(len(free))
-        return at(optimize.minimize(statistic, start).x if len(free) else start)
+        return best_null(restrictions, gap, self.covariance, self.driving, spread=covariance_of)
 
     def draws(self, n_draws: int, df: Array, rng: np.random.Generator) -> Array:
         """Parameter draws whose marginal quantiles are the bounds, joined by a normal copula.
@@ -147,6 +134,40 @@ class ScoreInversion:
         contrast = np.r_[1.0, -params[self.driving]]
         covariance = np.tensordot(np.outer(contrast, contrast), self.blocks)
         return (covariance + covariance.T) / 2
+
+
+def best_null(
+    restrictions: Array,
+    gap: Array,
+    covariance: Array,
+    driving: Array,
+    *,
+    spread: Callable[[Array], Callable[[Array], Array]],
+) -> tuple[Array, Array]:
+    """The gap from a root to the point of the null that fits best, and its covariance there.
+
+    `spread(rows)(move)` is the covariance of `rows @ root`, if θ lies so far from its root.
+    One restriction takes the nearest point, as the intervals do. With several, their noise adds up
+    to drag that point to where the variance is least, so θ is searched for.
+    """
+    root, _ = whitener(restrictions @ covariance @ restrictions.T)
+    pull = covariance[driving] @ restrictions.T @ root.T
+    nearest = -pull @ root @ gap
+    of_theta = covariance[np.ix_(driving, driving)]
+    shares, free = generalised_eigenvectors(of_theta - pull @ pull.T, of_theta)
+    free = free[:, (shares > 1e-9) & (len(gap) > 1)].T  # what the null leaves open of θ
+    covariance_at = spread(np.vstack([restrictions, free @ np.eye(len(covariance))[driving]]))
+
+    def at(step: Array) -> tuple[Array, Array]:
+        move = nearest + of_theta @ free.T @ step
+        return np.r_[gap, -free @ move], covariance_at(move)
+
+    def statistic(step: Array) -> float:
+        gaps, there = at(step)
+        return float(np.sum((whitener(there)[0] @ gaps) ** 2))
+
+    start = np.zeros(len(free))
+    return at(optimize.minimize(statistic, start).x if len(free) else start)
 
 
 @record("inverted estimates")
