@@ -196,6 +196,8 @@ def test_what_a_weak_instrument_leaves_bounded():
     ).to_frame()
     assert table.loc["mean", "lower"] < frame["y"].mean() < table.loc["mean", "upper"] < np.inf
     assert np.isinf(table.loc["bent", ["stderr", "lower", "upper"]]).all()
+    with warnings.catch_warnings(action="error"):
+        assert np.isinf(model.function_conf_int(lambda b: np.log(b["d"] - 100))).all()
 
 
 def test_a_band_has_the_critical_value_of_the_largest_statistic():

@@ -24,7 +24,7 @@ from .tables import Frames, estimates_frame
 
 
 def function_of(
-    distribution: JointDistribution, function: Callable[[Any], Any]
+    distribution: JointDistribution, function: Callable[[Any], Any], level: float
 ) -> FunctionOfEstimates:
     """For a function of a vector like `debiased_coef_`, which has any intercept by name."""
     estimates = distribution.estimates
@@ -36,7 +36,7 @@ def function_of(
         others = dict(zip(intercepts, params[count:], strict=True))
         return function(Named.of(params[:count], names, **others))
 
-    return FunctionOfEstimates(distribution, at)
+    return FunctionOfEstimates(distribution, at, level)
 
 
 def combinations_frames(
@@ -46,15 +46,17 @@ def combinations_frames(
     return lambda level: estimates_frame(list(combinations), infer_marginals(marginals, level))
 
 
-def contrast_frames(distribution: JointDistribution, contrasts: Any, simultaneous: bool) -> Frames:
-    """The table of `Results.contrast`, at any level."""
+def contrast_frames(
+    distribution: JointDistribution, contrasts: Any, level: float, simultaneous: bool
+) -> Frames:
+    """The table of `Results.contrast` at any level, with the warnings that it has at this one."""
     names: list[str] = []
     slopes: list[Array] = []
     parts: list[Callable[[float], Inferred]] = []
     for name, contrast in _by_name(contrasts).items():
         what = f"The contrast {name!r}"
         if callable(contrast):
-            function = function_of(distribution, contrast)
+            function = function_of(distribution, contrast, level)
             names += _value_names(str(name), function.value)
             slopes += list(function.slopes)
             parts.append(function.infer)

@@ -209,7 +209,7 @@ class Results(Tabled, Stored):
             value of zero. A function's standard error is that of the delta method.
         """
         _, level = self._fitted(level)
-        frame_at = contrast_frames(self._joint(), contrasts, simultaneous)
+        frame_at = contrast_frames(self._joint(), contrasts, level, simultaneous)
         notes = {"Intervals": "simultaneous"} if simultaneous else {}
         return replace(self._report(), level=level).derived("Contrasts", frame_at, notes)
 
@@ -233,7 +233,7 @@ class Results(Tabled, Stored):
             the first stage is too weak for it.
         """
         _, level = self._fitted(level)
-        values = function_of(self._joint(), function)
+        values = function_of(self._joint(), function, level)
         found = values.infer(level)
         return np.column_stack([found.lower, found.upper]).reshape(*values.shape, 2)
 

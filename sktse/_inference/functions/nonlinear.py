@@ -7,7 +7,7 @@ gets the function of the combination's interval.
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,14 +24,30 @@ _REACH = 3.0  # the same, for finding the parameters that a value depends on
 _FAR = 1e3  # the same, where a parameter's interval is unbounded
 _MIN_DRAWS = 1000  # where the fit needed none of its own
 _MAX_DISCORDANCE = 0.1  # that of two normal variables with a correlation of 0.95
+_HUGE = 1e150  # past this a square overflows
 _STRAIGHT = 1e-6  # of a value's standard error
 _ORDERED = 1e-5  # the same
 
 
-class FunctionOfEstimates:
-    """`function` takes every reported parameter, and returns a number or an array."""
+class _ValueDraws(NamedTuple):
+    values: Array
+    df: float  # that they are yet to be widened for
+    discordance: float
 
-    def __init__(self, distribution: JointDistribution, function: Callable[[Array], Any]) -> None:
+    def cdf(self) -> SimulatedCDF:
+        finite = self.values[np.abs(self.values) < _HUGE]
+        return SimulatedCDF((finite if len(finite) else np.zeros(1))[:, None], np.array([self.df]))
+
+
+class FunctionOfEstimates:
+    """`function` takes every reported parameter, and returns a number or an array.
+
+    Values that are bounded at `level` have their draws checked.
+    """
+
+    def __init__(
+        self, distribution: JointDistribution, function: Callable[[Array], Any], level: float
+    ) -> None:
         self._distribution = distribution
         self._estimates = distribution.estimates
         self._function = function
@@ -42,20 +58,23 @@ class FunctionOfEstimates:
         self._involved = self._find_involved()
         self.slopes = self._find_slopes()  # shape (n_values, n_params)
         self._marginals = list(map(self._tangent, range(len(self._centre))))
-        self._cdfs = self._simulate()
+        draws = self._simulate()
+        is_weak = self._hangs_on_weak(level)
+        _check([found for j, found in draws.items() if not is_weak[j]])
+        self._cdfs = {j: found.cdf() for j, found in draws.items()}
 
     def infer(self, level: float) -> Inferred:
         """The standard error is the tangent's, and the p-value is for a value of zero."""
         tangents = infer_marginals(self._marginals, level)
         plug_in, _, stderr, lower, upper, pvalue = np.array(tangents)
-        is_weak = ~self._estimates.is_bounded((1 + level) / 2)
+        is_weak = self._hangs_on_weak(level)
         for j, cdf in self._cdfs.items():
             if not self.slopes[j].any():
                 stderr[j] = cdf.draws.std()
             pvalue[j] = 2 * t_cdf(-np.abs(cdf._to_scores(np.zeros(1))), cdf.df)[0]
             pvalue[j] = pvalue[j] if cdf.draws.any() else 1.0
             pvalue[j] = self._estimates.least_pvalues[self._involved[j]].max(initial=pvalue[j])
-            if (self._involved[j] & is_weak).any() or not np.isfinite(upper[j] - lower[j]):
+            if is_weak[j] or not np.isfinite(upper[j] - lower[j]):
                 stderr[j] = upper[j] = np.inf
                 lower[j] = -np.inf
             else:
@@ -68,6 +87,9 @@ class FunctionOfEstimates:
             upper=upper,
             pvalue=pvalue,
         )
+
+    def _hangs_on_weak(self, level: float) -> Array:
+        return self._involved @ ~self._estimates.is_bounded((1 + level) / 2)
 
     def _at(self, points: Array) -> Array:
         """Shape (n_points, n_values)."""
@@ -138,35 +160,26 @@ class FunctionOfEstimates:
         normals = standard_normals(count, n_draws, np.random.default_rng(0))
         return (square_root(self._distribution.covariance) @ normals).T
 
-    def _simulate(self) -> dict[int, SimulatedCDF]:
-        """The distribution of each value that is not a line in the parameters."""
+    def _simulate(self) -> dict[int, _ValueDraws]:
+        """Of each value that is not a line in the parameters."""
         estimates = self._estimates
         counts = self._involved.sum(axis=1)
-        found: dict[int, tuple[Array, float]] = {}
-        turns = []
+        found = {}
         if (counts <= 1).any():
             errors, df = estimates.marginal_errors()
             if self._distribution.dominant is None:  # an older release's model reports as it did
                 df = np.full(len(df), df.min())
             values = self._at(estimates.debiased - errors)
             for j in np.flatnonzero((counts <= 1) & ~self._is_line(values, errors)).tolist():
-                found[j] = values[:, j], df[self._involved[j].argmax()]
-                turns.append(_discordance(values[:, j], -errors @ self.slopes[j]))
+                discordance = _discordance(values[:, j], -errors @ self.slopes[j])
+                found[j] = _ValueDraws(values[:, j], df[self._involved[j].argmax()], discordance)
         if (counts > 1).any():
-            values = self._at(estimates.debiased - self._joint_errors)
-            for j in np.flatnonzero(
-                (counts > 1) & ~self._is_line(values, self._joint_errors)
-            ).tolist():
-                found[j] = self._along_tangent(j, values[:, j])
-                turns.append(_discordance(values[:, j], -self._joint_errors @ self.slopes[j]))
-        if max(turns, default=0) > _MAX_DISCORDANCE:
-            warn(
-                "The function turns, or has a kink, within the estimates' noise, as a maximum or a "
-                "square near zero does. Its interval may not cover. Test a linear contrast "
-                "instead, or take the function over a simultaneous band.",
-                SimulationWarning,
-            )
-        return _finite_draws(found)
+            errors = self._joint_errors
+            values = self._at(estimates.debiased - errors)
+            for j in np.flatnonzero((counts > 1) & ~self._is_line(values, errors)).tolist():
+                discordance = _discordance(values[:, j], -errors @ self.slopes[j])
+                found[j] = _ValueDraws(*self._along_tangent(j, values[:, j]), discordance)
+        return found
 
     def _is_line(self, values: Array, errors: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -180,8 +193,7 @@ class FunctionOfEstimates:
         drawn = self._joint_errors @ self.slopes[j]
         if not drawn.any():
             return values, estimates.df[position]
-        wanted = np.sort(scale * estimates.ordered_errors(position, len(drawn)))
-        wanted = in_order_of(drawn, wanted)
+        wanted = in_order_of(drawn, np.sort(scale * estimates.ordered_errors(position, len(drawn))))
         order = np.argsort(drawn)
         moved = np.interp(wanted, drawn[order], values[order])
         # A monotone function of the tangent is known between the draws, which saves many calls.
@@ -202,15 +214,20 @@ def _discordance(values: Array, tangent: Array) -> float:
         return float(np.mean((values[2:] - values[:-2]) * (tangent[2:] - tangent[:-2]) < 0))
 
 
-def _finite_draws(found: dict[int, tuple[Array, float]]) -> dict[int, SimulatedCDF]:
-    check_draw_count(min((len(values) for values, _ in found.values()), default=_MIN_DRAWS))
-    valid = {j: np.isfinite(values) for j, (values, _) in found.items()}
-    worst = min(valid.values(), key=np.mean, default=np.ones(1, dtype=bool))
-    if not worst.all():
-        message = f"The function is not finite at {(~worst).sum()} of {len(worst)} draws."
-        if worst.mean() < 0.5:
+def _check(draws: list[_ValueDraws]) -> None:
+    if not draws:
+        return
+    valid = min((np.abs(found.values) < _HUGE for found in draws), key=np.mean)
+    if not valid.all():
+        message = f"The function is not finite at {(~valid).sum()} of {len(valid)} draws."
+        if valid.mean() < 0.5:
             raise ValueError(f"{message} Check that it is defined near debiased_coef_.")
         warn(f"{message} The interval leaves them out.", SimulationWarning)
-    return {
-        j: SimulatedCDF(values[valid[j], None], np.array([df])) for j, (values, df) in found.items()
-    }
+    check_draw_count(min(len(found.values) for found in draws))
+    if max(found.discordance for found in draws) > _MAX_DISCORDANCE:
+        warn(
+            "The function turns, or has a kink, within the estimates' noise, as a maximum or a "
+            "square near zero does. Its interval may not cover. Test a linear contrast instead, or "
+            "take the function over a simultaneous band.",
+            SimulationWarning,
+        )
