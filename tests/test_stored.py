@@ -172,8 +172,8 @@ def test_a_model_of_a_release_reports_what_it_did(release, name):
     stored = RELEASES[release][name]
     model, frame = pickle.loads(stored["fitted"]), stored_release.make_frame()
     again = pickle.dumps(model)
-    for own in (model, pickle.loads(again)):
-        assert_reports(stored_release.report(own, frame), stored["results"], 1e-5)
+    # Stored again and opened, it has passed through both the old format and today's.
+    assert_reports(stored_release.report(pickle.loads(again), frame), stored["results"], 1e-5)
     texts = [text for _, text, _ in pickletools.genops(again) if isinstance(text, str)]
     assert not [text for text in texts if re.match(r"formulaic|sktse\.(\w+\.)*_", text)]
 

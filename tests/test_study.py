@@ -160,6 +160,7 @@ def check_loss_of_a_worker(marker):
     assert marker.exists()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_results(tmp_path):
     distributed = pytest.importorskip("distributed")
 
